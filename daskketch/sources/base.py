@@ -1,0 +1,132 @@
+"""What every source offers: a schema, parts that tasks can carry, and pieces of rows to read."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+
+Column: TypeAlias = pa.Array | pa.ChunkedArray | np.ndarray
+
+
+class Kind(Enum):
+    """How a column enters a model."""
+
+    NUMBER = "numbers"
+    LEVELS = "text"
+    TIME = "dates or times"
+    NESTED = "nested values"
+    UNKNOWN = "only nulls"
+
+
+def kind_of(dtype: pa.DataType) -> Kind:
+    types = pa.types
+    if isinstance(dtype, pa.BaseExtensionType):
+        return kind_of(dtype.storage_type)
+    if types.is_null(dtype):
+        return Kind.UNKNOWN
+    if types.is_dictionary(dtype):
+        return Kind.UNKNOWN if types.is_null(dtype.value_type) else Kind.LEVELS
+    if types.is_boolean(dtype) or types.is_integer(dtype) or types.is_floating(dtype) or types.is_decimal(dtype):
+        return Kind.NUMBER
+    if types.is_nested(dtype) or types.is_interval(dtype):
+        return Kind.NESTED
+    return Kind.TIME if types.is_temporal(dtype) else Kind.LEVELS
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns that a pass reads. Those in `coded` are wanted as levels: dictionaries suit them."""
+
+    columns: tuple[str, ...]
+    coded: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True, slots=True)
+class Input:
+    """One file of a dataset, as it was when listed."""
+
+    url: str  # absolute, and free of credentials
+    key: str  # the path below the dataset's root
+    size: int
+    version: str  # changes when the file does: an ETag, or a modification time
+
+
+@dataclass(frozen=True, slots=True)
+class Part:
+    """A share of a source that one task reads. A part of a file holds no rows, so it travels cheaply.
+
+    The cut into parts depends on the data alone, never on the cluster.
+    """
+
+    label: str  # unique in its source, and the same in every run over the same data
+    nbytes: int  # an estimate of the work, for balancing tasks
+    address: Any = field(repr=False)  # whatever the source's reader needs
+
+
+@dataclass(frozen=True, slots=True)
+class RowGroup:
+    """One row group, as its file's footer describes it."""
+
+    part: Part  # reads this group alone; `nbytes` counts the stored bytes of the requested columns
+    nrows: int
+
+
+class Piece(ABC):
+    """Consecutive rows, whose columns are decoded one at a time and on demand.
+
+    Row i draws its randomness from (`key`, `offset` + i). No two rows of a source share that pair.
+    A piece is valid until its reader is asked for the next one.
+    """
+
+    origin: str  # names these rows in an error: a file, or "the DataFrame"
+    key: str
+    offset: int
+    nrows: int
+    part: str = ""  # the label of the part that it came from
+    selected: np.ndarray | None = None  # the rows that pass `filters`; None if all do
+
+    @abstractmethod
+    def column(self, name: str) -> Column:
+        """All `nrows` values in the type that they were stored in. A second call may decode again."""
+
+    def has_nulls(self, name: str) -> bool:
+        """True if nulls are known to be there without decoding. False promises nothing."""
+        return False
+
+    def row_major(self, names: Sequence[str]) -> tuple[Any, np.ndarray] | None:
+        """If the rows lie in one C-ordered or CSR matrix: that matrix, and where `names` are in it."""
+        return None
+
+
+class Reader(ABC):
+    """Turns parts into pieces. It is pickled to the workers, and its repr shows no secret."""
+
+    @abstractmethod
+    def read(self, parts: Sequence[Part]) -> Iterator[Piece]:
+        """The pieces of `parts`, in order. It may be called again for the same parts."""
+
+
+class Source(ABC):
+    """A table, opened on the driver."""
+
+    schema: Mapping[str, Kind]
+    hidden: frozenset[str] = frozenset()  # index columns: usable by name, left out of "." and of terms=None
+    root: str | None = None  # what the keys of `inputs` are relative to
+    inputs: Sequence[Input] = ()  # empty unless the source is files
+    on_driver: bool = False  # the rows are in this process, so sending them to a cluster would only cost
+    lazy: bool = False  # each address is a Dask Delayed; the engine swaps in its value before `read`
+    single_use: bool = False  # a stream that cannot be read twice
+
+    @abstractmethod
+    def parts(self, request: Request) -> Sequence[Part]: ...
+
+    @abstractmethod
+    def reader(self, request: Request) -> Reader: ...
+
+    def rereadable(self) -> "Source":
+        """This source, or for a single-use stream a copy on disk that can be read again."""
+        return self
