@@ -30,7 +30,12 @@ def kind_of(dtype: pa.DataType) -> Kind:
         return Kind.UNKNOWN
     if types.is_dictionary(dtype):
         return Kind.UNKNOWN if types.is_null(dtype.value_type) else Kind.LEVELS
-    if types.is_boolean(dtype) or types.is_integer(dtype) or types.is_floating(dtype) or types.is_decimal(dtype):
+    if (
+        types.is_boolean(dtype)
+        or types.is_integer(dtype)
+        or types.is_floating(dtype)
+        or types.is_decimal(dtype)
+    ):
         return Kind.NUMBER
     if types.is_nested(dtype) or types.is_interval(dtype):
         return Kind.NESTED
