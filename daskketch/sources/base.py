@@ -48,6 +48,7 @@ class Request:
 
     columns: tuple[str, ...]
     coded: frozenset[str] = frozenset()
+    whole_rows: bool = False  # all columns of a piece are held at once, so a piece should stay under 256 MB
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,0 +1,90 @@
+"""The small arrays that a pass leaves: what operators produce and inference consumes."""
+
+from dataclasses import dataclass, replace
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+
+class Law(Enum):
+    """How the rows were made. It decides which variance is right."""
+
+    HASHED = "hashed"  # each row of the data was added, with a sign, to one row
+    DENSE = "dense"  # each row mixes all rows of the data, as a Gaussian projection does
+    ORTHOGONAL = "orthogonal"  # the same, with mixtures that are orthogonal to each other
+    SAMPLED = "sampled"  # rows of the data, drawn without replacement
+    RESAMPLED = "resampled"  # rows of the data, drawn with replacement
+    GREEDY = "greedy"  # rows of the data, chosen by leverage and not scaled
+    EXACT = "exact"  # a factor whose cross-products are exactly the data's
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Exact totals over the rows that were kept. Sums are weighted; counts are not."""
+
+    nrows: int
+    weight: float  # the sum of the weights, or `nrows` without any
+    frequency: bool  # the weights count repeated rows
+    sums: np.ndarray  # (d,) of each column
+    counts: np.ndarray  # (d,) rows that can be non-zero in each column: all, or those of a level
+    cross: np.ndarray | None  # (d,) each column times the response, if the pass had one
+
+    @property
+    def nobs(self) -> int:
+        return round(self.weight) if self.frequency else self.nrows
+
+
+@dataclass(frozen=True)
+class Compressed:
+    """J sketches of d columns, stacked and scaled so that E[rows'rows] = A'A.
+
+    A is the data with each row multiplied by the root of its weight. Column 0 is the constant.
+    """
+
+    law: Law
+    rows: np.ndarray  # (R, d); hashed rows that no data reached are zero
+    bounds: np.ndarray  # (J + 1,) sketch j is rows[bounds[j]:bounds[j + 1]] times √J (greedy: times 1)
+    moments: Moments
+    independent: bool = False  # every row of the data fed all J sketches
+
+    # (R,) the band of each row. A cluster, or a row group, lies wholly within one band.
+    band: np.ndarray | None = None
+    # Set if the bands are a random sample of row groups: the share of all groups that was read.
+    share_read: float | None = None
+
+    # A countsketch of the same data with R rows, kept where `rows` cannot show the full fit's own
+    # variance. Under frequency weights its rows were multiplied by the fourth root of the weight.
+    witness: np.ndarray | None = None
+
+    # Samples only, each (R,).
+    scale: np.ndarray | None = None  # the factor on each row: 1/√(expected draws in all J sketches)
+    row_weight: np.ndarray | None = None  # the weight that the row had in the data
+    arrival: np.ndarray | None = None  # the random key that selected it, which a merge needs
+
+    # Exact only, (d,): a combination of columns with a norm under this much of each is rounding error.
+    noise: np.ndarray | None = None
+
+    @property
+    def J(self) -> int:
+        return len(self.bounds) - 1
+
+    def combined(self, recipe: Any) -> "Compressed":
+        """The sketch of A @ recipe, for a SciPy sparse matrix with one row for each column of A."""
+
+        def mix(array: np.ndarray | None, weights: Any = recipe) -> Any:
+            return None if array is None else _times_sparse(array, weights)
+
+        moments = replace(
+            self.moments,
+            sums=mix(self.moments.sums),
+            counts=mix(self.moments.counts, recipe.astype(bool)),
+            cross=mix(self.moments.cross),
+        )
+        noise = mix(self.noise, abs(recipe))
+        return replace(self, rows=mix(self.rows), witness=mix(self.witness), noise=noise, moments=moments)
+
+
+def _times_sparse(array: np.ndarray, recipe: Any) -> np.ndarray:
+    # In this order SciPy walks whole columns of a column-major array, and touches only those it needs.
+    return (recipe.T @ array.T).T
