@@ -1,0 +1,61 @@
+"""What inference returns: plain arrays, which the report labels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Options:
+    """The choices that were used. They differ from those asked for only where a warning says so."""
+
+    cov: str  # "robust", "classical" or "cluster"
+    target: str  # "population" or "sample"
+    combine: str  # "average" or "stack"
+    estimator: str  # "complete", "partial" or "combined"
+
+
+@dataclass(frozen=True)
+class TTest:
+    """Two-sided tests of R·β = q. Each array has an entry for each row of R."""
+
+    statistic: np.ndarray
+    pvalue: np.ndarray
+    df: np.ndarray  # infinite for a normal reference
+    effect: np.ndarray  # R·β
+    error: np.ndarray  # its standard error
+
+
+@dataclass(frozen=True)
+class FTest:
+    """A joint test of R·β = q."""
+
+    statistic: float
+    pvalue: float
+    df: tuple[int, float]  # independent restrictions, and the denominator's degrees of freedom
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fit of p kept regressors. Positions refer to the columns of the problem."""
+
+    columns: np.ndarray  # (p,) exogenous, then endogenous
+    params: np.ndarray  # (p,)
+    covariance: np.ndarray  # (p, p)
+    df: np.ndarray  # (p,) of each coefficient's t statistic; infinite for a normal reference
+    df_resid: int  # rows that hold data, less the coefficients fitted to them
+    rank: int  # the most restrictions that the covariance can test together
+    dropped: tuple[int, ...]  # regressors that are collinear with earlier ones
+    dropped_instruments: tuple[int, ...]
+    instruments: tuple[int, ...]  # the excluded instruments that were kept
+    sketch_params: np.ndarray  # (J, p); NaN where a sketch does not identify the coefficient
+    sketch_errors: np.ndarray  # (J, p)
+    rsquared: float
+    first_stage: tuple[FTest, ...]  # for each endogenous regressor among `columns`
+    widening: np.ndarray  # (p,) each error over the one that the full data would give for the population
+    options: Options
+    warnings: tuple[str, ...]
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.covariance))
