@@ -1,0 +1,66 @@
+"""Applies `filters=` to the rows of any source."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from daskketch.errors import SketchError
+from daskketch.sources.base import Column, Part, Piece, Reader, Request, Source
+from daskketch.sources.filters import Filter
+from daskketch.sources.overlay import Overlay, Surveyor, View
+
+
+class FilteredSource(View):
+    def __init__(self, inner: Source, row_filter: Filter) -> None:
+        super().__init__(inner)
+        self._filter = row_filter
+        self._columns = row_filter.checked_columns(inner.schema)
+
+    def _widened(self, request: Request) -> Request:
+        # The filter's columns are decoded first, so they are also fetched first.
+        return replace(request, columns=tuple(dict.fromkeys(self._columns + request.columns)))
+
+    def parts(self, request: Request) -> Sequence[Part]:
+        return self._inner.parts(self._widened(request))
+
+    def reader(self, request: Request) -> Reader:
+        return _FilteredReader(self._inner.reader(self._widened(request)), self._filter, self._columns)
+
+    def rereadable(self) -> Source:
+        return FilteredSource(self._inner.rereadable(), self._filter) if self.single_use else self
+
+    def surveyor(self, request: Request) -> Surveyor:
+        return self._inner_surveyor(self._widened(request))
+
+    def restricted(self, keys: Collection[str]) -> Source:
+        return FilteredSource(self._inner_restricted(keys), self._filter)
+
+
+@dataclass(frozen=True)
+class _FilteredReader(Reader):
+    inner: Reader
+    row_filter: Filter
+    columns: tuple[str, ...]
+
+    def read(self, parts: Sequence[Part]) -> Iterator[Piece]:
+        for piece in self.inner.read(parts):
+            decoded = {name: piece.column(name) for name in self.columns}
+            try:
+                passed = self.row_filter.mask(
+                    {name: _arrow(one) for name, one in decoded.items()}, piece.nrows
+                )
+            except SketchError as error:
+                raise SketchError(f"In {piece.origin}, {error}") from None
+            if piece.selected is not None:
+                passed = passed & piece.selected
+            if passed.any():
+                filtered = Overlay(piece, decoded)
+                filtered.selected = None if passed.all() else passed
+                yield filtered
+
+
+def _arrow(column: Column) -> pa.Array | pa.ChunkedArray:
+    # In NumPy and pandas, NaN is how a null is written.
+    return pa.array(column, from_pandas=True) if isinstance(column, np.ndarray) else column

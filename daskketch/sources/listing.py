@@ -1,0 +1,258 @@
+"""Turns paths, folders, globs and URLs into a sorted list of files, each with its key."""
+
+import glob
+import os
+import posixpath
+import re
+import stat
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from fsspec.utils import glob_translate
+
+from daskketch.errors import SketchError, listing, warn
+from daskketch.sources import lakehouse, s3
+from daskketch.sources.base import Input
+from daskketch.sources.hive import above_partitions
+from daskketch.sources.storage import WEB_PROTOCOLS, Storage, local_version, protocol_of, remote_version
+
+_MAGIC = re.compile(r"[*?\[]")
+_LISTING_THREADS = 32
+_MANY_IN_ONE_FOLDER = 16
+
+
+@dataclass(frozen=True)
+class Listing:
+    """The files of a dataset, sorted by key. Those in `named` were given one by one, not found."""
+
+    files: tuple[Input, ...]
+    root: str
+    storage: Storage
+    named: frozenset[str] = frozenset()
+
+
+class _Entry(NamedTuple):
+    url: str
+    size: int
+    version: str
+
+
+class _Found(NamedTuple):
+    base: str  # the folder that keys would be relative to, were this the only path
+    entries: list[_Entry]
+    named: bool = False
+
+
+def list_files(
+    paths: Sequence[str], storage_options: Mapping[str, Any] | None = None, root: str | None = None
+) -> Listing:
+    if not paths or not all(paths):
+        raise SketchError("No files found: the path, or the list of paths, is empty.")
+    if len({protocol_of(path) for path in paths}) > 1:
+        raise SketchError(
+            "The paths are on different filesystems. Sketch each apart, and merge the sketches."
+        )
+    storage = Storage(paths[0], storage_options)
+    urls = [storage.locate(path) for path in paths]
+    found = [_find_local(storage, url) for url in urls] if storage.is_local else _find_remote(storage, urls)
+    _check_table_formats(storage, found)
+    entries = [entry for url, one in zip(urls, found, strict=True) for entry in _visible(url, one)]
+
+    if root is not None:
+        root = (storage if protocol_of(root) == storage.protocol else Storage(root)).locate(root)
+    elif len(found) == 1:
+        root = found[0].base
+    else:
+        root = above_partitions(_common_folder({one.base for one in found}))
+    files = sorted((Input(url, _key(url, root), *rest) for url, *rest in entries), key=lambda file: file.key)
+    _refuse_repeats(files)
+    return Listing(tuple(files), root, storage, frozenset(one.entries[0].url for one in found if one.named))
+
+
+def _inside(folder: str) -> str:
+    return folder if folder.endswith("/") else folder + "/"
+
+
+def _common_folder(folders: set[str]) -> str:
+    first, last = min(map(_inside, folders)), max(map(_inside, folders))
+    shared = first
+    while not last.startswith(shared):
+        shared = shared[: shared.rfind("/", 0, -1) + 1]
+    return shared if shared == "/" or shared.endswith("://") else shared[:-1]
+
+
+def _key(url: str, root: str) -> str:
+    inside = _inside(root)
+    if url.startswith(inside):
+        return url[len(inside) :]
+    if protocol_of(url) != protocol_of(root):
+        return url
+    return posixpath.relpath("/" + url.split("://")[-1], "/" + root.split("://")[-1])
+
+
+def _refuse_repeats(files: Sequence[Input]) -> None:
+    for file, following in pairwise(files):
+        if file.url == following.url:
+            raise SketchError(f"{file.url} is listed twice, so its rows would count twice. List it once.")
+
+
+def _is_hidden(name: str) -> bool:
+    return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith("_$folder$")
+
+
+def _visible(url: str, found: _Found) -> list[_Entry]:
+    """The entries that are not a writer's bookkeeping."""
+    if found.named:
+        return found.entries
+    start = len(_inside(found.base))
+    kept, doubtful = [], []
+    for entry in found.entries:
+        *folders, name = entry.url[start:].split("/")
+        if any(map(_is_hidden, folders)):
+            continue
+        if not _is_hidden(name):
+            kept.append(entry)
+        elif name.startswith("_") and name.endswith((".parquet", ".csv")):
+            doubtful.append(entry.url)
+    if doubtful:
+        warn(f"Skipped {listing(doubtful)}: a leading '_' hides a file. Rename it or list it to read it.")
+    if not kept:
+        raise SketchError(f"No files found at {url}. Check the path.")
+    return kept
+
+
+def _check_table_formats(storage: Storage, found: Sequence[_Found]) -> None:
+    searched = [one for one in found if not one.named]
+    urls = [entry.url for one in searched for entry in one.entries]
+    lakehouse.refuse_tables(storage, {one.base for one in searched}, urls)
+    if len(found) > 1 and not searched:
+        lakehouse.warn_of_tables(storage, _common_folder({one.base for one in found}))
+
+
+def _glob_base(pattern: str) -> str:
+    return posixpath.dirname(_MAGIC.split(pattern, maxsplit=1)[0])
+
+
+def _find_local(storage: Storage, url: str) -> _Found:
+    def find() -> _Found:
+        if _MAGIC.search(url) and not os.path.lexists(url):
+            matches = (match.replace(os.sep, "/").rstrip("/") for match in glob.iglob(url, recursive=True))
+            # "**" matches a folder and also what is in it.
+            return _Found(_glob_base(url), list({entry for match in matches for entry in _walk(match)}))
+        if os.path.isdir(url):
+            return _Found(url, list(_walk(url)))
+        if not stat.S_ISREG(os.stat(url).st_mode):
+            raise SketchError(f"{url} is a pipe or a device, not a file. Save its data to a file first.")
+        return _Found(posixpath.dirname(url), list(_walk(url)), named=True)
+
+    return storage.attempt(url, find)
+
+
+def _walk(path: str, parents: frozenset[tuple[int, int]] = frozenset()) -> Iterator[_Entry]:
+    """The files at or below `path`. A hidden name in a folder is reported, but not entered."""
+    try:
+        status = os.stat(path)
+    except FileNotFoundError:
+        raise SketchError(f"{path} is a broken link, or was just removed. Mend or delete it.") from None
+    if stat.S_ISREG(status.st_mode):
+        yield _Entry(path, status.st_size, local_version(status))
+    elif stat.S_ISDIR(status.st_mode):
+        identity = (status.st_dev, status.st_ino)
+        if identity in parents:
+            raise SketchError(f"{path} links to a folder above it, so rows would repeat. Remove the link.")
+        inside, parents = _inside(path), parents | {identity}
+        for name in os.listdir(path):
+            if _is_hidden(name):
+                yield _Entry(inside + name, 0, "")
+            else:
+                yield from _walk(inside + name, parents)
+
+
+def _find_remote(storage: Storage, urls: Sequence[str]) -> list[_Found]:
+    filesystem = storage.filesystem
+    filesystem.invalidate_cache()
+    by_folder: dict[str, int] = {}
+    for url in urls:
+        folder = posixpath.dirname(url)
+        by_folder[folder] = by_folder.get(folder, 0) + 1
+    crowded = [folder for folder, count in by_folder.items() if count >= _MANY_IN_ONE_FOLDER]
+    with ThreadPoolExecutor(_LISTING_THREADS) as pool:
+        known = {
+            entry.url: entry for some in pool.map(lambda f: _peek(storage, f), crowded) for entry in some
+        }
+
+        def find(url: str) -> _Found:
+            if url in known:
+                return _Found(posixpath.dirname(url), [known[url]], named=True)
+            return storage.attempt(url, lambda: _find_one_remote(storage, url))
+
+        found = list(pool.map(find, urls))
+    filesystem.invalidate_cache()
+    return found
+
+
+def _peek(storage: Storage, folder: str) -> list[_Entry]:
+    """The files right in `folder`: one listing saves a request for each. Nothing if that is not allowed."""
+    if storage.protocol in WEB_PROTOCOLS:
+        return []
+    try:
+        return _entries(storage, storage.attempt(folder, lambda: storage.filesystem.ls(folder, detail=True)))
+    except SketchError:
+        return []
+
+
+def _entries(storage: Storage, infos: Any) -> list[_Entry]:
+    return [
+        _Entry(storage.filesystem.unstrip_protocol(info["name"]), info["size"], remote_version(info))
+        for info in infos
+        if info["type"] == "file" and not info["name"].endswith("/")
+    ]
+
+
+def _find_one_remote(storage: Storage, url: str) -> _Found:
+    filesystem = storage.filesystem
+    on_web = storage.protocol in WEB_PROTOCOLS
+    if _MAGIC.search(url) and not on_web and (matches := _glob_remote(storage, url)).entries:
+        return matches
+    try:
+        info = filesystem.info(storage.path(url))
+    except FileNotFoundError:
+        if storage.protocol in s3.PROTOCOLS:  # its error tells a missing bucket from a missing key
+            filesystem.call_s3("list_objects_v2", Bucket=filesystem.split_path(url)[0], MaxKeys=1)
+        raise
+    if info["type"] == "file" and (info["size"] or on_web):
+        if info["size"] is None:
+            raise SketchError(f"The server does not give the size of {url}. Download the file first.")
+        return _Found(posixpath.dirname(url), [_Entry(url, info["size"], remote_version(info))], named=True)
+    # An empty object may only mark a folder of the same name.
+    entries = _entries(storage, filesystem.find(url, detail=True).values())
+    return _Found(url, [entry for entry in entries if entry.url.startswith(_inside(url))])
+
+
+def _glob_remote(storage: Storage, pattern: str) -> _Found:
+    """One listing below the pattern's fixed start. A folder that matches brings all that is in it."""
+    base = _glob_base(pattern)
+    if "://" not in base + "/" or (base.endswith(":") and storage.protocol in s3.PROTOCOLS):
+        base += "//"
+        if storage.protocol in s3.PROTOCOLS:
+            raise SketchError(f"{pattern} has a wildcard in its bucket. Name each bucket in full.")
+    rest = pattern[len(_inside(base)) :]
+    narrowed = {"prefix": _MAGIC.split(rest)[0]} if storage.protocol in s3.PROTOCOLS else {}
+    matcher, start = re.compile(glob_translate(rest)), len(_inside(base))
+
+    def matches(url: str) -> bool:
+        below = url[start:]
+        while below and not matcher.match(below):
+            below = below.rpartition("/")[0]
+        return bool(below)
+
+    entries = _entries(storage, storage.filesystem.find(base, detail=True, **narrowed).values())
+    kept = [entry for entry in entries if matches(entry.url)]
+    tables = lakehouse.tables_among([entry.url for entry in entries])
+    for folder, name in tables.items():
+        if any(entry.url.startswith(_inside(folder)) for entry in kept):
+            raise lakehouse.refusal(folder, name)
+    return _Found(base, kept)

@@ -1,0 +1,126 @@
+"""Decodes the row groups of one open file into pieces."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from daskketch.sources.base import Column, Piece, Request, kind_of
+from daskketch.sources.conditions import is_text
+from daskketch.sources.parquet.footer import Footer, damaged, decoding
+from daskketch.sources.parquet.selection import Selection
+
+LAZY_ROWS = 1 << 20  # pyarrow's default row group
+_BATCH_VALUES = 1 << 24  # 128 MB of doubles
+_BATCH_ROWS = (1 << 10, 1 << 18)
+_STREAM_BUFFER = 256 << 10
+
+
+def is_streamed(footer: Footer, group: int, request: Request) -> bool:
+    """Whether a row group is too big to be one piece."""
+    nrows = footer.groups[group].num_rows
+    return nrows > LAZY_ROWS or (request.whole_rows and nrows * len(request.columns) > 2 * _BATCH_VALUES)
+
+
+class OpenFile:
+    def __init__(self, source: Any, footer: Footer, request: Request, selection: Selection) -> None:
+        self.footer = footer
+        self._source, self._request = source, request
+        self._coded = [
+            name for name in request.columns if name in request.coded and is_text(footer.types[name])
+        ]
+        self._decoders: dict[tuple[tuple[str, ...], int], pq.ParquetFile] = {}
+        # A writer may give any type to a column that has only nulls.
+        self.mistyped = {
+            name
+            for name, (kind, _) in selection.columns.items()
+            if kind_of(footer.types[name]) is not kind and footer.is_blank(name)
+        }
+
+    def _decoder(self, group: int, buffer_size: int) -> pq.ParquetFile:
+        # Arrow cannot decode delta-encoded text straight to a dictionary.
+        coded = tuple(name for name in self._coded if not self.footer.is_delta_encoded(group, name))
+        if (coded, buffer_size) not in self._decoders:
+            with decoding(self.footer.file.url):
+                self._decoders[coded, buffer_size] = pq.ParquetFile(
+                    self._source,
+                    metadata=self.footer.metadata,
+                    read_dictionary=[self.footer.leaves[name] for name in coded],
+                    buffer_size=buffer_size,
+                    pre_buffer=False,
+                    coerce_int96_timestamp_unit="us",  # nanoseconds end in 2262
+                    page_checksum_verification=True,
+                )
+        return self._decoders[coded, buffer_size]
+
+    def decode(self, decoder: pq.ParquetFile, group: int, name: str) -> Column:
+        with decoding(self.footer.file.url):
+            table = decoder.read_row_group(group, columns=[name], use_threads=False)
+        self._check_count(group, table.num_rows)
+        column = table.column(name)
+        return self.as_requested(name, column.chunk(0) if column.num_chunks == 1 else column)
+
+    def as_requested(self, name: str, column: pa.Array | pa.ChunkedArray) -> Column:
+        if name in self.mistyped:
+            return pa.nulls(len(column))
+        return column.dictionary_encode() if name in self._coded and is_text(column.type) else column
+
+    def _check_count(self, group: int, nrows: int) -> None:
+        expected = self.footer.groups[group].num_rows
+        if nrows != expected:
+            raise damaged(self.footer.file.url, f"row group {group} has {nrows:,} rows, not {expected:,}")
+
+    def pieces(self, label: str, group: int) -> Iterator[Piece]:
+        offset, nrows = self.footer.offsets[group], self.footer.groups[group].num_rows
+        if not is_streamed(self.footer, group, self._request):
+            yield _GroupPiece(self, label, offset, nrows, group, self._decoder(group, 0))
+            return
+        # The batch is sized by the file's columns, so that every model sees the same pieces.
+        fewest, most = _BATCH_ROWS
+        size = min(max(_BATCH_VALUES // max(self.footer.metadata.num_columns, 1), fewest), most)
+        batches = self._decoder(group, _STREAM_BUFFER).iter_batches(
+            size, row_groups=[group], columns=list(self._request.columns), use_threads=False
+        )
+        done = 0
+        while True:
+            with decoding(self.footer.file.url):
+                batch = next(batches, None)
+            if batch is None:
+                break
+            yield _BatchPiece(self, label, offset + done, batch)
+            done += batch.num_rows
+        self._check_count(group, done)
+
+
+class _FilePiece(Piece):
+    def __init__(self, file: OpenFile, label: str, offset: int, nrows: int) -> None:
+        self._file = file
+        self.origin, self.key = file.footer.file.url, file.footer.file.key
+        self.part, self.offset, self.nrows = label, offset, nrows
+
+
+class _GroupPiece(_FilePiece):
+    def __init__(
+        self, file: OpenFile, label: str, offset: int, nrows: int, group: int, decoder: pq.ParquetFile
+    ) -> None:
+        super().__init__(file, label, offset, nrows)
+        self._group, self._decoder = group, decoder
+
+    def column(self, name: str) -> Column:
+        return self._file.decode(self._decoder, self._group, name)
+
+    def has_nulls(self, name: str) -> bool:
+        return name in self._file.mistyped or bool(self._file.footer.null_count(self._group, name))
+
+
+class _BatchPiece(_FilePiece):
+    def __init__(self, file: OpenFile, label: str, offset: int, batch: pa.RecordBatch) -> None:
+        super().__init__(file, label, offset, batch.num_rows)
+        self._batch = batch
+
+    def column(self, name: str) -> Column:
+        return self._file.as_requested(name, self._batch.column(name))
+
+    def has_nulls(self, name: str) -> bool:
+        return self._batch.column(name).null_count > 0

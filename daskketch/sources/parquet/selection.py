@@ -1,0 +1,80 @@
+"""Which row groups of a file a part stands for."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import groupby
+from typing import NamedTuple
+
+from daskketch.errors import SketchError
+from daskketch.sources.base import Input, Kind, Part
+from daskketch.sources.filters import Filter
+from daskketch.sources.hive import Partitions
+from daskketch.sources.parquet.footer import Footer
+
+SHARE_BYTES = 128 << 20
+
+
+class Share(NamedTuple):
+    """The row groups whose midpoints lie in one of several equal byte ranges of a file."""
+
+    file: Input
+    number: int
+    of: int
+
+
+class OneGroup(NamedTuple):
+    file: Input
+    group: int
+
+
+def parts_of(file: Input) -> list[Part]:
+    count = -(-file.size // SHARE_BYTES)
+    if count <= 1:
+        return [Part(file.key, file.size, Share(file, 0, 1))]
+    return [Part(f"{file.key}#{at}", file.size // count, Share(file, at, count)) for at in range(count)]
+
+
+def by_file(parts: Sequence[Part]) -> list[tuple[Input, list[Part]]]:
+    """Neighbouring parts of one file together, so that they share its footer."""
+    return [(file, list(run)) for file, run in groupby(parts, lambda part: part.address.file)]
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The columns that a pass needs, and the filter that may spare it some row groups."""
+
+    columns: Mapping[str, tuple[Kind, str]]  # each with its kind, and a file where it has that kind
+    row_filter: Filter | None
+    partitions: Partitions
+    folder_keys: frozenset[str]  # the partition keys that the files do not store
+
+    def groups(self, footer: Footer, parts: Sequence[Part]) -> list[tuple[str, int]]:
+        """The row groups to read, each with its part's label. Fails if the file lacks a column."""
+        groups = [pair for pair in _addressed(footer, parts) if footer.groups[pair[1]].num_rows]
+        if groups:
+            for name, (kind, witness) in self.columns.items():
+                footer.check(name, kind, witness)
+        if self.row_filter is None:
+            return groups
+        values = self.partitions.values(footer.file)
+        constants = {key: value for key, value in values.items() if key in self.folder_keys}
+        try:
+            may_match = partial(self.row_filter.may_match, constants)
+            return [(label, group) for label, group in groups if may_match(partial(footer.bounds, group))]
+        except SketchError as error:
+            raise SketchError(f"In {footer.file.url}, {error}") from None
+
+
+def _addressed(footer: Footer, parts: Sequence[Part]) -> Iterator[tuple[str, int]]:
+    shares: dict[int, list[int]] = {}
+    for part in parts:
+        address = part.address
+        if isinstance(address, OneGroup):
+            yield part.label, address.group
+            continue
+        if not shares:
+            for group in range(len(footer.groups)):
+                number = footer.midpoint(group) * address.of // footer.file.size if address.of > 1 else 0
+                shares.setdefault(number, []).append(group)
+        yield from ((part.label, group) for group in shares.get(address.number, ()))

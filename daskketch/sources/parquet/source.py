@@ -1,0 +1,101 @@
+"""A Parquet dataset on the driver, and the reader and surveyor that it sends to the workers."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from daskketch.errors import SketchError, suggest
+from daskketch.sources.base import Part, Piece, Reader, Request, RowGroup, Source
+from daskketch.sources.filters import Filter
+from daskketch.sources.hive import Partitions
+from daskketch.sources.listing import Listing
+from daskketch.sources.parquet.footers import Footers, open_local
+from daskketch.sources.parquet.pieces import OpenFile
+from daskketch.sources.parquet.prefetch import Prefetcher
+from daskketch.sources.parquet.schema import DatasetSchema
+from daskketch.sources.parquet.selection import OneGroup, Selection, by_file, parts_of
+
+
+class ParquetSource(Source):
+    """`row_filter` only rules out row groups here; `FilteredSource` picks the rows."""
+
+    schema: DatasetSchema
+
+    def __init__(self, listing: Listing, partitions: Partitions, row_filter: Filter | None) -> None:
+        self.root, self.inputs = listing.root, listing.files
+        self._footers = Footers(listing.storage)
+        self._partitions, self._filter = partitions, row_filter
+        self.schema = DatasetSchema(listing.files, self._footers)
+        self.hidden = frozenset(self.schema.index_columns & self.schema.keys())
+
+    def _selection(self, request: Request) -> Selection:
+        for name in request.columns:
+            if name not in self.schema:
+                raise SketchError(f"{self.inputs[0].url} has no column {name!r}.{suggest(name, self.schema)}")
+        columns = {name: (self.schema[name], self.schema.witnesses[name]) for name in request.columns}
+        folder_keys = frozenset(key for key in self._partitions.types if key not in self.schema)
+        return Selection(columns, self._filter, self._partitions, folder_keys)
+
+    def parts(self, request: Request) -> Sequence[Part]:
+        return [part for file in self.inputs for part in parts_of(file)]
+
+    def reader(self, request: Request) -> Reader:
+        kind = _LocalReader if self._footers.storage.is_local else _RemoteReader
+        return kind(self._footers, self._selection(request), request)
+
+    def surveyor(self, request: Request) -> "_Surveyor":
+        """A callable for the workers that turns parts into their row groups, from footers alone."""
+        return _Surveyor(self._footers, self._selection(request))
+
+
+@dataclass(frozen=True)
+class _Surveyor:
+    footers: Footers
+    selection: Selection
+
+    def __call__(self, parts: Sequence[Part]) -> list[RowGroup]:
+        runs, found = by_file(parts), []
+        for (file, run), footer in zip(runs, self.footers.each(file for file, _ in runs), strict=True):
+            groups = self.selection.groups(footer, run)
+            leaves = [footer.leaves[name] for name in self.selection.columns] if groups else []
+            for _, group in groups:
+                described = footer.groups[group]
+                nbytes = sum([described.column(leaf).total_compressed_size for leaf in leaves])
+                part = Part(f"{file.key}#group{group}", nbytes, OneGroup(file, group))
+                found.append(RowGroup(part, described.num_rows))
+        return found
+
+
+@dataclass(frozen=True)
+class _FileReader(Reader):
+    footers: Footers
+    selection: Selection
+    request: Request
+
+
+class _LocalReader(_FileReader):
+    def read(self, parts: Sequence[Part]) -> Iterator[Piece]:
+        storage = self.footers.storage
+        for file, run in by_file(parts):
+            footer, _ = self.footers.read(file)
+            if groups := self.selection.groups(footer, run):
+                with open_local(storage, file) as source:
+                    opened = OpenFile(source, footer, self.request, self.selection)
+                    for label, group in groups:
+                        yield from opened.pieces(label, group)
+            storage.confirm(file)
+
+
+class _RemoteReader(_FileReader):
+    def read(self, parts: Sequence[Part]) -> Iterator[Piece]:
+        with closing(Prefetcher(self.footers, self.selection, self.request, parts).files()) as files:
+            for remote in files:
+                if not remote.groups:
+                    continue
+                opened = OpenFile(pa.PythonFile(remote, "r"), remote.footer, self.request, self.selection)
+                for turn, (label, group) in enumerate(remote.groups):
+                    yield from opened.pieces(label, group)
+                    remote.end_turn(turn)
+                self.footers.storage.confirm(remote.footer.file)

@@ -1,0 +1,72 @@
+"""Which failures of a remote store are worth another try, and the back-off between tries."""
+
+import errno
+import random
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T")
+
+ATTEMPTS = 10
+FIRST_PAUSE = 0.05
+LONGEST_PAUSE = 10.0
+
+_PASSING_STATUSES = {408, 429, 500, 502, 503, 504}
+_PASSING_CODES = {"SlowDown", "RequestTimeout", "Throttling", "ThrottlingException", "InternalError"}
+# Matched by name, so that no client library need be installed.
+_BROKEN_TRANSFERS = {
+    "ConnectionError",
+    "TimeoutError",
+    "HTTPClientError",
+    "IncompleteReadError",
+    "ResponseParserError",
+    "ClientConnectionError",
+    "ClientPayloadError",
+    "ShortRead",
+}
+_UNREACHABLE = {"EndpointConnectionError", "ConnectTimeoutError", "ClientConnectorError", "SSLError"}
+_ATTEMPTS_IF_UNREACHABLE = 4
+
+_jitter = random.Random()  # its own, so that a retry leaves the user's random state alone
+
+
+class ShortRead(OSError):
+    """Fewer bytes came than were asked for."""
+
+
+def reply_of(error: BaseException) -> tuple[int | None, str | None]:
+    """The HTTP status and the store's own error code behind `error`, where it has them."""
+    response = getattr(error, "response", None)
+    if isinstance(response, dict):
+        status = response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+        return status, response.get("Error", {}).get("Code")
+    status = getattr(error, "status", None) or getattr(error, "code", None)
+    if isinstance(status, int):
+        return status, None
+    return reply_of(error.__cause__) if error.__cause__ else (None, None)
+
+
+def _attempts_for(error: BaseException) -> int:
+    status, code = reply_of(error)
+    if status is not None:
+        return ATTEMPTS if status in _PASSING_STATUSES or code in _PASSING_CODES else 1
+    classes = {cls.__name__ for cls in type(error).__mro__}
+    if classes & _UNREACHABLE:  # most often a mistyped endpoint
+        return _ATTEMPTS_IF_UNREACHABLE
+    if classes & _BROKEN_TRANSFERS or getattr(error, "errno", None) == errno.EBUSY:
+        return ATTEMPTS
+    return _attempts_for(error.__cause__) if error.__cause__ else 1
+
+
+def retrying(call: Callable[[], T]) -> T:
+    """The result of `call`, tried again after throttling, resets and short reads."""
+    failures = 0
+    while True:
+        try:
+            return call()
+        except Exception as error:
+            failures += 1
+            if failures >= _attempts_for(error):
+                raise
+        time.sleep(min(LONGEST_PAUSE, FIRST_PAUSE * 2 ** (failures - 1)) * _jitter.uniform(0.5, 1.0))
