@@ -67,7 +67,10 @@ def list_files(
         root = found[0].base
     else:
         root = above_partitions(_common_folder({one.base for one in found}))
-    files = sorted((Input(url, _key(url, root), *rest) for url, *rest in entries), key=lambda file: file.key)
+    files = sorted(
+        (Input(url, _key(url, root), size, version) for url, size, version in entries),
+        key=lambda file: file.key,
+    )
     _refuse_repeats(files)
     return Listing(tuple(files), root, storage, frozenset(one.entries[0].url for one in found if one.named))
 

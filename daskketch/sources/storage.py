@@ -3,8 +3,11 @@
 import io
 import os
 from collections.abc import Callable, Mapping
+from datetime import datetime
 from functools import cached_property
 from typing import Any, BinaryIO, TypeVar
+
+import fsspec
 
 from daskketch.errors import SketchError
 from daskketch.sources import s3
@@ -31,8 +34,20 @@ def local_version(status: os.stat_result) -> str:
 def remote_version(info: Mapping[str, Any]) -> str:
     if etag := str(info.get("ETag") or info.get("etag") or "").strip('"'):
         return etag
-    times = ("LastModified", "last_modified", "Last-Modified", "mtime", "updated", "created")
-    return _UNTAGGED + str(next((info[name] for name in times if info.get(name)), "an unknown time"))
+    names = ("LastModified", "last_modified", "mtime", "updated", "created")
+    time = next((info[name] for name in names if info.get(name)), "")
+    if isinstance(time, datetime):  # a listing gives fractions of a second, and a header does not
+        time = int(time.timestamp())
+    elif isinstance(time, float):
+        time = int(time)
+    return f"{_UNTAGGED}{time}"
+
+
+def _differs(info: Mapping[str, Any], file: Input) -> bool:
+    """Whether `info` shows another file than was listed. An ETag is not compared with a time."""
+    version = remote_version(info)
+    comparable = version.startswith(_UNTAGGED) == file.version.startswith(_UNTAGGED) and version != _UNTAGGED
+    return info["size"] != file.size or (comparable and version != file.version)
 
 
 def changed(url: str) -> SketchError:
@@ -64,10 +79,8 @@ class Storage:
         return self.attempt(self._url, self._connect)
 
     def _connect(self) -> Any:
-        import fsspec
-
         if self.protocol in s3.PROTOCOLS:
-            return fsspec.filesystem("s3", **s3.tuned_options(self._url, self._options))
+            return s3.connect(self._url, self._options)
         return fsspec.url_to_fs(self._url, **self._options)[0]
 
     def locate(self, url: str) -> str:
@@ -81,8 +94,6 @@ class Storage:
             return clean
         if self.protocol in s3.PROTOCOLS:
             return "s3://" + clean.partition("://")[2].rstrip("/")
-        import fsspec
-
         path = self.attempt(url, lambda: fsspec.url_to_fs(url, **self._options)[1])
         return self.filesystem.unstrip_protocol(path.rstrip("/"))
 
@@ -144,13 +155,9 @@ class Storage:
                 data = stream.read(end - start)
             self.check(file)
         elif self.protocol in s3.PROTOCOLS:
-            from fsspec.asyn import sync
-
             etag = "" if file.version.startswith(_UNTAGGED) else file.version
-            data, served = sync(
-                self.filesystem.loop, s3.get_range, self.filesystem, file.url, start, end, etag
-            )
-            if etag and served and served != etag:  # some servers ignore If-Match
+            data, served = s3.get_range(self.filesystem, file.url, start, end, etag)
+            if _differs(served, file):  # some servers ignore If-Match
                 raise changed(file.url)
         else:
             data = self.filesystem.cat_file(self.path(file.url), start=start, end=end)
@@ -167,10 +174,7 @@ class Storage:
         elif self.protocol not in s3.PROTOCOLS:
             self.filesystem.invalidate_cache(file.url)
             info = self.attempt(file.url, lambda: self.filesystem.info(self.path(file.url)), listed=True)
-            # A listing and a look-up may spell the same time differently, so only ETags are compared.
-            tags = {remote_version(info), file.version}
-            retagged = len(tags) > 1 and not any(tag.startswith(_UNTAGGED) for tag in tags)
-            if retagged or info["size"] != file.size:
+            if _differs(info, file):
                 raise changed(file.url)
 
     def open(self, file: Input) -> BinaryIO:
