@@ -16,9 +16,9 @@ from daskketch.sources.memory import (
     ROWS_KEY,
     NamedSource,
     Place,
+    Selection,
     check_aligned,
     check_lengths,
-    pieces_of,
 )
 
 Lengths = tuple[int, ...]
@@ -168,7 +168,7 @@ class CollectionSource(NamedSource):
         for name, (number, position, kind) in self.places(request).items():
             strip, moved = located[number][position]
             places[name] = Place(frames[number, strip], moved, kind)
-        return _BlockReader(places)
+        return _BlockReader(Selection.of(request, places))
 
 
 class _Block(NamedTuple):
@@ -183,8 +183,8 @@ def _gather(key: str, offset: int, nrows: int | None, *chunks: Any) -> _Block:
 
 
 class _BlockReader(Reader):
-    def __init__(self, places: Mapping[str, Place]) -> None:
-        self._places = places
+    def __init__(self, selection: Selection) -> None:
+        self._selection = selection
 
     def read(self, parts: Sequence[Part]) -> Iterator[Piece]:
         for part in parts:
@@ -196,7 +196,7 @@ class _BlockReader(Reader):
                     f"The Dask array's {part.label} has {frames[0].nrows:,} rows, but its chunks say "
                     f"{nrows:,}. Call .compute_chunk_sizes() on it."
                 )
-            yield from pieces_of(frames, self._places, part, key, offset)
+            yield from self._selection.pieces(frames, part, key, offset)
 
 
 def _frame(chunk: Any) -> Frame:

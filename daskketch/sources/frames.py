@@ -60,10 +60,10 @@ class MatrixFrame(Frame):
         return as_column(self.data[:, position], kind)
 
     def row_major(self) -> Any:
-        flags = self.data.flags
-        if flags.c_contiguous and not flags.f_contiguous and not np.ma.is_masked(self.data):
-            return np.asarray(self.data) if _is_plain(self.data.dtype) else None
-        return None
+        matrix = self.data
+        by_rows = matrix.flags.c_contiguous and matrix.shape[1] > 1
+        usable = by_rows and _is_plain(matrix.dtype) and not np.ma.is_masked(matrix)
+        return np.asarray(matrix) if usable else None
 
 
 class RecordFrame(Frame):

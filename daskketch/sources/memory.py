@@ -13,6 +13,7 @@ from daskketch.sources.frames import Frame
 ROWS_KEY = "rows"  # shared by all tables whose rows can be numbered, so that they sketch alike
 PART_BYTES = 64 << 20
 PIECE_ROWS = 1 << 19
+_WHOLE_ROWS_BYTES = 256 << 20
 _FEWEST_PART_ROWS = 1 << 16  # fewer would spend more time on the accumulator than on the rows
 
 
@@ -22,6 +23,24 @@ class Place(NamedTuple):
     frame: int
     position: int
     kind: Kind
+
+
+class Selection(NamedTuple):
+    """The columns that a pass reads, and the most rows that one of its pieces may have."""
+
+    places: Mapping[str, Place]
+    piece_rows: int
+
+    @classmethod
+    def of(cls, request: Request, places: Mapping[str, Place]) -> "Selection":
+        fitting = _WHOLE_ROWS_BYTES // (8 * max(len(places), 1)) if request.whole_rows else PIECE_ROWS
+        return cls(places, min(max(fitting, 1), PIECE_ROWS))
+
+    def pieces(self, frames: Sequence[Frame], part: Part, key: str, offset: int) -> Iterator[Piece]:
+        nrows = frames[0].nrows
+        for start in range(0, nrows, self.piece_rows):
+            rows = [frame.rows(start, min(start + self.piece_rows, nrows)) for frame in frames]
+            yield _FramePiece(rows, self.places, part.label, key, offset + start)
 
 
 class NamedSource(Source):
@@ -64,27 +83,18 @@ class MemorySource(NamedSource):
         return [Part(f"rows {a}-{b}", (b - a) * row_bytes, (a, b)) for a, b in spans]
 
     def reader(self, request: Request) -> Reader:
-        return _MemoryReader(self._frames, self.places(request))
+        return _MemoryReader(self._frames, Selection.of(request, self.places(request)))
 
 
 class _MemoryReader(Reader):
-    def __init__(self, frames: Sequence[Frame], places: Mapping[str, Place]) -> None:
-        self._frames, self._places = frames, places
+    def __init__(self, frames: Sequence[Frame], selection: Selection) -> None:
+        self._frames, self._selection = frames, selection
 
     def read(self, parts: Sequence[Part]) -> Iterator[Piece]:
         for part in parts:
             start, stop = part.address
             frames = [frame.rows(start, stop) for frame in self._frames]
-            yield from pieces_of(frames, self._places, part, ROWS_KEY, start)
-
-
-def pieces_of(
-    frames: Sequence[Frame], places: Mapping[str, Place], part: Part, key: str, offset: int
-) -> Iterator[Piece]:
-    nrows = frames[0].nrows
-    for start in range(0, nrows, PIECE_ROWS):
-        rows = [frame.rows(start, min(start + PIECE_ROWS, nrows)) for frame in frames]
-        yield _FramePiece(rows, places, part.label, key, offset + start)
+            yield from self._selection.pieces(frames, part, ROWS_KEY, start)
 
 
 class _FramePiece(Piece):

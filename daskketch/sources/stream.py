@@ -3,7 +3,7 @@
 import os
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import pyarrow as pa
@@ -11,7 +11,7 @@ import pyarrow as pa
 from daskketch.errors import SketchError
 from daskketch.sources.base import Kind, Part, Piece, Reader, Request, Source
 from daskketch.sources.frames import ArrowFrame, Frame, PolarsFrame, is_instance
-from daskketch.sources.memory import PART_BYTES, PIECE_ROWS, ROWS_KEY, NamedSource, Place, pieces_of
+from daskketch.sources.memory import PART_BYTES, PIECE_ROWS, ROWS_KEY, NamedSource, Selection
 
 # Starts a pass over the columns at these ascending positions.
 Scan: TypeAlias = Callable[[list[int]], Iterable[pa.RecordBatch]]
@@ -83,7 +83,7 @@ class StreamSource(NamedSource):
         positions = sorted(place.position for place in places.values()) or [0]
         moved = {position: i for i, position in enumerate(positions)}
         places = {name: place._replace(position=moved[place.position]) for name, place in places.items()}
-        return _StreamReader(lambda: self._batches(positions), places)
+        return _StreamReader(lambda: self._batches(positions), Selection.of(request, places))
 
     def _batches(self, positions: list[int]) -> Iterator[pa.RecordBatch]:
         nrows = 0
@@ -158,15 +158,15 @@ def _spool(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Source:
 
 
 class _StreamReader(Reader):
-    def __init__(self, start: Callable[[], Iterable[pa.RecordBatch]], places: Mapping[str, Place]) -> None:
-        self._start, self._places = start, places
+    def __init__(self, start: Callable[[], Iterable[pa.RecordBatch]], selection: Selection) -> None:
+        self._start, self._selection = start, selection
 
     def read(self, parts: Sequence[Part]) -> Iterator[Piece]:
         for part in parts:
             offset = 0
             for table in _coalesce(self._start()):
                 frame = ArrowFrame(table.replace_schema_metadata())
-                yield from pieces_of([frame], self._places, part, ROWS_KEY, offset)
+                yield from self._selection.pieces([frame], part, ROWS_KEY, offset)
                 offset += table.num_rows
 
 
