@@ -1,0 +1,16 @@
+"""Each module here has `run(session)`."""
+
+SUITES = {
+    "data": "write the datasets and compile the kernels; measures nothing",
+    "decode": "the pass against the bare decode, on threads, one core and a cluster",
+    "latency": "a further model from a sketch, --help, and compilation on a second run",
+    "methods": "each method against the countsketch",
+    "arrays": "arrays in memory against SciPy's countsketch",
+    "nulls": "5% nulls in every column against none",
+    "clusters": "cluster= against none",
+    "fraction": "fraction=0.02 against the full pass, local and over S3",
+    "s3": "bytes fetched, the bare fetch and decode, and added latency",
+    "planning": "100,000 files: time to plan, and the size of the graph",
+    "scale": "1 TB through a cluster and 50 GB through S3, and a tenth of each",
+    "peers": "from files to a fitted table, against other tools",
+}
