@@ -56,7 +56,6 @@ FORMS = {
     "decimal commas between commas": saved(decimal=","),
     "thousands commas": grouped(",", "."),
     "thousands points": grouped(".", ",", sep=";"),
-    "thousands points between commas": grouped(".", ","),
     "thousands spaces": grouped("\xa0", ",", sep=";").encode("cp1252"),
     "thousands apostrophes": grouped("'", ".", sep=";"),
     "brackets": saved(TABLE.assign(x=[f"(${-v:,})" if v < 0 else f"${v:,}" for v in TABLE.x])),

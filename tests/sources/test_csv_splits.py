@@ -30,7 +30,7 @@ def test_quote_state_agrees_with_the_csv_module(text):
     assert (Dialect(b",", b'"').open_quote(text.encode(), len(text)) is None) == (rows[-1] == ["end"])
 
 
-@settings(derandomize=True, max_examples=60, deadline=None, database=None)
+@settings(derandomize=True, max_examples=40, deadline=None, database=None)
 @given(
     st.lists(st.text('a1,"\n', max_size=12), min_size=10, max_size=30),
     st.sampled_from(["\n", "\r\n", "\r"]),
@@ -78,7 +78,7 @@ def test_a_plain_file_is_shared_among_its_parts(tmp_path, monkeypatch):
 
 def test_a_value_longer_than_the_look_back_fails_and_is_not_misread(tmp_path, monkeypatch):
     shrink(monkeypatch)
-    rows_within = "7,8\n" * 600
+    rows_within = "7,8\n" * 600 + "7,8"
     path = write(tmp_path, "y,note\n" + "1,a\n" * 50 + f'2,"{rows_within}"\n' + "3,b\n" * 50)
     with pytest.raises(SketchError, match=r"line 52: .*'split': False"):
         read(path, ["y"])

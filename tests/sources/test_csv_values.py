@@ -95,6 +95,16 @@ def test_what_settles_a_mark(tmp_path):
     assert read(write(tmp_path, "a;b\n1.234;0,5\n")) == {"a": [1234], "b": [0.5]}
 
 
+def test_a_list_in_another_column_does_not_turn_points_into_thousands(tmp_path):
+    with pytest.raises(SketchError, match="thousands separator"):
+        read(write(tmp_path, 'latitude,answers\n52.123,"1,2"\n'), ["latitude"])
+
+
+def test_a_first_table_is_not_taken_for_the_title_of_a_second(tmp_path):
+    with pytest.raises(SketchError, match="line 4: expected 2 fields but found 3"):
+        read(write(tmp_path, "y,x\n1,2\n3,4\ny,x,z\n" + "5,6,7\n" * 20))
+
+
 def test_two_marks_or_two_currencies_in_one_column_are_refused(tmp_path):
     with pytest.raises(SketchError, match=r"line 4.*does not fit the decimal mark ','"):
         read(with_column(tmp_path, ["1,5", "2,5", "3.5"]))

@@ -65,10 +65,11 @@ def _boundary(stream: Stream, layout: Layout, position: int) -> int:
         # The window may begin inside a run of quotes, or at one whose previous byte is unknown.
         window = window.lstrip(layout.dialect.quote)
         begin = position - len(window)
-    while len(window) < LONGEST_ROW and (more := stream.read(max(LOOK_BACK, len(window) // 2))):
+    while len(window) < LONGEST_ROW:
+        if not (more := stream.read(max(LOOK_BACK, len(window) // 2))):
+            return begin + len(window)
         window += more
-        found = layout.dialect.next_row_start(window, position - begin)
-        if found is not None and found < len(window):
+        if (found := layout.dialect.next_row_start(window, position - begin)) is not None:
             return begin + found
     raise UnendedRow(position, at_split=True)
 
@@ -83,8 +84,6 @@ def _cut(stream: Stream, layout: Layout, position: int, stop: int | None) -> Ite
     data = read(position)
     while len(ahead := read(position + len(data))) == size:
         end = layout.dialect.last_row_end(data)
-        if end and data[end - 1 : end] == b"\r" and end == len(data) and ahead.startswith(b"\n"):
-            end = layout.dialect.last_row_end(data[:-1])
         if end:
             yield Block(data[:end], position, ends_file=False)
         elif len(data) > LONGEST_ROW:

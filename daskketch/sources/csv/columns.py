@@ -33,6 +33,7 @@ KINDS = {
     "timestamp": Kind.TIME,
 }
 _GUESS_FROM = 1000
+_NA = pa.scalar(b"NA")
 _BOOLEAN = "(?i:true|false)"
 _TRUE, _FALSE = ("true", "t", "yes", "y", "1"), ("false", "f", "no", "n", "0")
 
@@ -42,14 +43,14 @@ class ColumnType:
     """What the driver settled about a column, for every file."""
 
     name: str
-    country_codes: bool = False  # two capital letters each, so that NA is one of them
+    country_codes: bool = False  # nearly all of two capital letters, so that NA is one of them
     has_code_na: bool = False  # and NA was seen, with no word from the user on what it means
     tentative: bool = False  # text on the strength of so few words that they may be stray ones
 
 
 def guess_type(cells: pa.Array, missing: list[str] | None) -> ColumnType | None:
     """The type of most cells, or None if all are missing. A minority of words never makes it text."""
-    is_na = pc.equal(cells, b"NA")
+    is_na = pc.equal(cells, _NA)
     cells = cells.filter(pc.invert(is_na)) if missing is None else cells.drop_null()
     if len(cells) > _GUESS_FROM:
         cells = cells.take(np.arange(0, len(cells), len(cells) // _GUESS_FROM))
@@ -78,7 +79,7 @@ def guess_type(cells: pa.Array, missing: list[str] | None) -> ColumnType | None:
         return ColumnType("number")
     if matches(text, _BOOLEAN).true_count > 0.9 * len(text):
         return ColumnType("boolean")
-    codes = missing is None and matches(distinct, "[A-Z]{2}").false_count == 0
+    codes = missing is None and matches(distinct, "[A-Z]{2}").true_count > 0.8 * len(distinct)
     return ColumnType("text", codes, codes and is_na.true_count > 0, tentative=len(distinct) <= 3)
 
 
@@ -151,12 +152,12 @@ class Converter:
         marked = text.filter(pc.match_substring_regex(text, "[.,]"))
         if marks := numbers.proven_marks(marked[:_GUESS_FROM].to_pylist()):
             return marks[0]
-        if len(self._file_marks) == 1:
-            return self._file_marks[0]
         # Between commas, 1.234 has one meaning, unless the file has shown decimal commas.
-        between_commas = self._layout.dialect.delimiter == b"," and not self._file_marks
-        if between_commas and not pc.match_substring(marked, ",").true_count:
-            return "."
+        if self._layout.dialect.delimiter == b"," and not pc.match_substring(marked, ",").true_count:
+            if "," not in self._file_marks:
+                return "."
+        elif len(self._file_marks) == 1:
+            return self._file_marks[0]
         return next(iter(numbers.proven_marks(marked.to_pylist())), None)
 
     @cached_property

@@ -52,8 +52,13 @@ class CsvFile:
         with self._stream() as stream:
             return read_layout(stream, self._options)
 
-    def read(self, start: int, end: int | None, names: Sequence[str]) -> Iterator[Cells]:
-        """The named columns of one split, a block at a time."""
+    def read(
+        self, start: int, end: int | None, names: Sequence[str], *, keep_na: bool = True
+    ) -> Iterator[Cells]:
+        """The named columns of one split, a block at a time. `keep_na` if NA may be a level in any."""
+        # The parser drops the spellings that mean missing in every column; each column sees to the rest.
+        usual = AMONG_TEXT - {"NA"} if keep_na else AMONG_TEXT
+        nulls = list(usual) if self._options.missing is None else [""]
         with self._stream() as stream:
             if start and not stream.plain:
                 return
@@ -62,7 +67,7 @@ class CsvFile:
             positions = {name: self._position(name, layout) for name in names}
             try:
                 for block in read_blocks(stream, layout, start, end):
-                    cells = self._parse(self._without_footer(block, layout), layout, positions, start > 0)
+                    cells = self._parse(self._without_footer(block, layout), layout, positions, nulls)
                     if cells is not None:
                         yield cells
             except UnendedRow as row:
@@ -117,14 +122,14 @@ class CsvFile:
             raise SketchError(f"{option(footer=footer)} is too long a footer. Cut it from {self.url}.")
         return replace(block, data=block.data[: starts[-footer] if footer <= len(starts) else 0])
 
-    def _parse(self, block: Block, layout: Layout, positions: dict[str, int], resumed: bool) -> Cells | None:
+    def _parse(
+        self, block: Block, layout: Layout, positions: dict[str, int], nulls: list[str]
+    ) -> Cells | None:
         dialect = layout.dialect
         data, lines = dialect.without_blank_rows(block.data)
         if not lines:
             return None
         fields = [str(position) for position in positions.values()] or ["0"]
-        # The parser drops the spellings that mean missing in any column; each column sees to the rest.
-        nulls = AMONG_TEXT - {"NA"} if self._options.missing is None else {""}
         try:
             table = pyarrow.csv.read_csv(
                 pa.py_buffer(data),
@@ -141,13 +146,13 @@ class CsvFile:
                 pyarrow.csv.ConvertOptions(
                     include_columns=fields,
                     column_types=dict.fromkeys(fields, pa.binary()),
-                    null_values=list(nulls),
+                    null_values=nulls,
                     strings_can_be_null=True,
                 ),
             )
         except pa.ArrowInvalid as error:
             self._check_quotes(block, layout)
-            raise self._ragged_error(block, layout, resumed, error) from None
+            raise self._ragged_error(block, layout, error) from None
         if table.num_rows != lines:
             self._check_quotes(block, layout)
         arrays = (column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table)
@@ -163,7 +168,7 @@ class CsvFile:
             f"quote, or pass {option(quote='')} if quotes are ordinary text in this file."
         )
 
-    def _ragged_error(self, block: Block, layout: Layout, resumed: bool, error: Exception) -> SketchError:
+    def _ragged_error(self, block: Block, layout: Layout, error: Exception) -> SketchError:
         starts = layout.dialect.row_starts(block.data)
         counts = layout.dialect.field_counts(block.data, starts)
         width = len(layout.names)
@@ -182,7 +187,7 @@ class CsvFile:
                 f"Quote any value that holds {delimiter!r}, and give every row all its fields. If the "
                 f"delimiter or the header was misjudged, state them, as in {option(delimiter=';', skip=0)}."
             )
-        if resumed and row == 0:
+        if row == 0 and layout.splittable and block.start > layout.start:
             mend += f" If this line lies inside a very long quoted value, pass {option(split=False)}."
         line = block.data[starts[row] : starts[row] + 4 * _SHOWN_CHARACTERS].splitlines()[0]
         return SketchError(

@@ -14,9 +14,8 @@ from daskketch.sources.csv.encoding import decode
 from daskketch.sources.csv.missing import USUAL
 from daskketch.sources.csv.options import CsvOptions, option
 from daskketch.sources.csv.rows import Dialect
-from daskketch.sources.csv.streams import Stream
+from daskketch.sources.csv.streams import HEAD_BYTES, Stream
 
-HEAD_BYTES = 1 << 16
 LONGEST_HEAD = 1 << 24
 SAMPLE_ROWS = 200
 # In a tie the earlier wins, because commas also stand inside numbers and text.
@@ -194,11 +193,15 @@ def _find_header(rows: list[Row], origin: str) -> int:
                 break
             if _names_are_numbers(under_numbers):
                 return at
+            if at > 0 and len(rows[at - 1].cells) > 1:
+                return at - 1  # a header with too few names: reading the rows will say so
             raise SketchError(
                 f"{origin} seems to have no header: line {row.first_line + 1} holds numbers like the rows "
                 f"below it. Name the columns with {option(names=['y', 'x'])}, or pass "
                 f"{option(skip=row.first_line)} if that line is the header."
             )
+        if best is not None and len(earlier := set(rows[best].cells) - {""}) > 1 and earlier <= set(cells):
+            break  # a second header, of another table: the rows above it are no title
         fullness = min(len(set(filled)) + unnamed_index, width)
         after_gap = at > 0 and row.first_line > rows[at - 1].end_line
         if fullness > best_fullness or (fullness == best_fullness and after_gap):

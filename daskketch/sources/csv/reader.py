@@ -32,11 +32,12 @@ class CsvReader(Reader):
     coded: frozenset[str]
 
     def read(self, parts: Sequence[Part]) -> Iterator[Piece]:
+        keep_na = any(dtype.country_codes for dtype in self.types.values())
         for part in parts:
             split: Split = part.address
             file = CsvFile(split.file, self.storage, self.options)
             converter, offset = None, 0
-            for cells in file.read(split.start, split.end, list(self.types)):
+            for cells in file.read(split.start, split.end, list(self.types), keep_na=keep_na):
                 converter = converter or Converter(cells.layout, self.options)
                 piece = CsvPiece(self, file, converter, cells, part.label, offset)
                 whole_file = cells.block.ends_file and cells.block.start == cells.layout.start

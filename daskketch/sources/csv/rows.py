@@ -38,13 +38,9 @@ class Dialect:
 
     def next_row_start(self, data: bytes, position: int) -> int | None:
         """Where the first row after `position` begins, if one does."""
-        while line_end := _LINE_END.search(data, position):
-            if self.open_quote(data, line_end.end()) is None:
-                return line_end.end()
-            position = data.find(self.quote, line_end.end())
-            if position < 0:
-                break
-        return None
+        starts = self._outside(data, _line_starts(data))
+        later = starts[starts > position]
+        return int(later[0]) if len(later) else None
 
     def open_quote(self, data: bytes, end: int) -> int | None:
         """The position of the quote whose value is still open at `end`."""
@@ -68,7 +64,7 @@ class Dialect:
     def row_starts(self, data: bytes) -> np.ndarray:
         """Where each row begins, blank ones left out."""
         starts = self._outside(data, _line_starts(data))
-        return np.setdiff1d(starts, [start for start, _ in self._blank_lines(data, starts)]).astype(np.intp)
+        return starts[~np.isin(starts, [start for start, _ in self._blank_lines(data, starts)])]
 
     def field_counts(self, data: bytes, row_starts: np.ndarray) -> np.ndarray:
         data = self._erase(data, self._blank_lines(data, _line_starts(data)), b" ")
@@ -147,9 +143,9 @@ def _octets(data: bytes) -> np.ndarray:
 def _line_starts(data: bytes) -> np.ndarray:
     """Where each line that is not empty begins."""
     octets = _octets(data)
-    low = np.flatnonzero(octets == LF if b"\r" not in data else (octets == LF) | (octets == CR))
-    starts = np.append(0, low + 1)
-    return starts[np.append(low, len(data)) > starts]
+    ends = np.flatnonzero(octets == LF if b"\r" not in data else (octets == LF) | (octets == CR))
+    starts = np.append(0, ends + 1)
+    return starts[np.append(ends, len(data)) > starts]
 
 
 def _inside_after(flips: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from daskketch.errors import SketchError, listing
 from daskketch.sources.csv.encoding import wide_encoding
 from daskketch.sources.csv.options import CsvOptions, option
 
+HEAD_BYTES = 1 << 16
 _MAGIC = {
     "gzip": rb"\x1f\x8b",
     "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
@@ -31,23 +32,25 @@ class Stream:
 
     def __init__(self, file: IO[bytes], origin: str, options: CsvOptions, stack: ExitStack) -> None:
         self.origin = origin
-        magic = file.read(16)
-        file.seek(0)
-        found = (name for name, pattern in _MAGIC.items() if re.match(pattern, magic))
-        self._compression = options.compression or next(found, "none")
-        self._pending = b""
+        # Plain text is read in large blocks and at scattered places, so reading ahead would be wasted.
+        self._file: Any = getattr(file, "raw", file)
+        self._pending = head = self._file.read(HEAD_BYTES)
         self._decoder: codecs.IncrementalDecoder | None = None
-        with self._naming_damage():
-            self._file = self._decompress(file, stack)
-        head = self.read(4096)
-        self._wide = wide_encoding(head, options.encoding)
+        found = (name for name, pattern in _MAGIC.items() if re.match(pattern, head))
+        self._compression = options.compression or next(found, "none")
+        if self._compression != "none":
+            self.seek(0)
+            with self._naming_damage():
+                self._file = self._decompress(file, stack)
+        head = self.read(HEAD_BYTES)
+        self._wide = wide_encoding(head[:4096], options.encoding)
         self.plain = self._compression == "none" and self._wide is None
         # Of the bytes that `read` returns. None leaves it to each cell.
         self.encoding = "utf-8" if self._wide else options.encoding
         if self._wide:
             self._decoder = codecs.getincrementaldecoder(self._wide)()
             head = self._transcode(head)
-        self._pending = head
+        self.unread(head)
 
     def read(self, size: int) -> bytes:
         chunks, held = [self._pending] if self._pending else [], len(self._pending)
@@ -82,8 +85,6 @@ class Stream:
 
     def _decompress(self, file: IO[bytes], stack: ExitStack) -> Any:
         match self._compression:
-            case "none":
-                return file
             case "xz":
                 return stack.enter_context(lzma.open(file))
             case "zip":
