@@ -22,7 +22,7 @@ def parse() -> argparse.Namespace:
     )
     cache = os.environ.get("DASKKETCH_BENCHMARK_CACHE", Path(tempfile.gettempdir()) / "daskketch-benchmarks")
     add = parser.add_argument
-    add("suites", nargs="+", choices=[*SUITES, "all"], metavar="SUITE", help="a suite below, or all")
+    add("suites", nargs="*", default=["decode"], metavar="SUITE", help="from below, or all (default: decode)")
     add("--scale", type=float, default=1.0, help="share of the rows, for a quick trial (default: 1)")
     add("--cache", type=_absolute, default=str(cache), help="folder for the data (default: %(default)s)")
     add("--out", type=Path, default=Path("build/benchmarks"), help="for results (default: %(default)s)")
@@ -34,7 +34,10 @@ def parse() -> argparse.Namespace:
     add("--time-cap", type=float, default=60.0, help="seconds for one run of a peer (default: 60)")
     add("--memory-cap", type=float, default=14.0, help="GB for each contender (default: 14)")
     add("--peers-python", default=sys.executable, help="a Python that has the peers group installed")
-    return parser.parse_args()
+    settings = parser.parse_args()
+    for suite in set(settings.suites) - {*SUITES, "all"}:
+        parser.error(f"there is no suite {suite!r}; choose from {', '.join(SUITES)}")
+    return settings
 
 
 def _absolute(path: str) -> Path:

@@ -34,13 +34,13 @@ def chunk_ranges(footer: pq.FileMetaData, group: int, columns: list[str]) -> lis
 
 @contextmanager
 def remote(data: Dataset, s3: Mapping[str, Any]) -> Iterator[Run]:
-    """Lists the bucket, reads the footers, and fetches each row group's adjacent columns in one request."""
+    """Lists the bucket, reads the footers, and fetches adjacent column chunks in one request."""
     import s3fs
 
     filesystem = s3fs.S3FileSystem(**s3, use_listings_cache=False)
 
     def read_footer(entry: Mapping[str, Any]) -> list[tuple[str, pq.FileMetaData, int]]:
-        tail = filesystem.cat_file(entry["name"], max(entry["size"] - 65_536, 0), entry["size"])
+        tail = filesystem.cat_file(entry["name"], start=max(entry["size"] - 65_536, 0), end=entry["size"])
         footer = pq.read_metadata(pa.BufferReader(tail))
         return [(entry["name"], footer, group) for group in range(footer.num_row_groups)]
 
@@ -53,7 +53,7 @@ def remote(data: Dataset, s3: Mapping[str, Any]) -> Iterator[Run]:
             runs[-1].append(name)
         for names in runs:
             start, stop = ranges[names[0]][0], ranges[names[-1]][1]
-            fetched = pa.py_buffer(filesystem.cat_file(path, start, stop))
+            fetched = pa.py_buffer(filesystem.cat_file(path, start=start, end=stop))
             # A view in which the fetched bytes lie at their offsets in the file. Only they are touched.
             view = pa.foreign_buffer(fetched.address - start, stop, fetched)
             _decode(pa.BufferReader(view), footer, group, names, data)

@@ -30,10 +30,11 @@ def lstsq(data: Dataset) -> dict[str, Any]:
 
 
 def dask_ml(data: Dataset) -> dict[str, Any]:
-    """The matrix is held in memory, since the solver passes over it many times. C turns off the penalty."""
+    """Newton is its fastest solver here. It passes over the matrix repeatedly, so that is held in memory."""
     from dask_ml.linear_model import LinearRegression
 
     matrix = _matrix(data)
     with threadpool_limits(1):
         x, y = dask.persist(matrix[:, :-1], matrix[:, -1])
-        return answer(LinearRegression(solver="lbfgs", C=1e12, fit_intercept=False).fit(x, y).coef_)
+        # So large a C turns the penalty off.
+        return answer(LinearRegression(solver="newton", C=1e12, fit_intercept=False).fit(x, y).coef_)

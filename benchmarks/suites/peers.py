@@ -22,7 +22,11 @@ PEERS = {
 }
 SKETCHES = ("daskketch", "SciPy countsketch")
 _DENSE = "not run: its dense matrix would take 54 GB"
-LEFT_OUT = {"narrow": {}, "wide": {}, "dummies": {"dask lstsq": _DENSE, "dask-ml": _DENSE}}
+LEFT_OUT = {
+    "narrow": {},
+    "wide": {"DuckDB": "not run: its query would have 126,253 aggregates"},
+    "dummies": {"dask lstsq": _DENSE, "dask-ml": _DENSE},
+}
 LEAST_TIMES_FASTER = {
     "narrow": {"dask lstsq": 10, "Spark MLlib": 25},
     "wide": {"dask lstsq": 30, "Spark MLlib": 25, "cross-products": 1.5},

@@ -58,7 +58,7 @@ def run(session: Session) -> None:
         f"{files:,} files of {TINY.group_rows} rows",
         ["Planning", "Tasks", "Graph", "Whole pass", "Driver and scheduler"],
         [[*graph, duration(result), gigabytes(result.driver_bytes)]],
-        "Planning ends when the first tasks reach the scheduler. The graph is all tasks of the pass, pickled.",
+        "Planning ends when the first tasks reach the scheduler. The graph is every task, pickled.",
     )
     session.goal("planning, s", plan["seconds"], most=30)
     session.goal("graph, MB", plan["bytes"] / 1e6, most=20)
