@@ -1,0 +1,19 @@
+"""Estimates and tests from the small arrays that a pass leaves. NumPy and SciPy only."""
+
+from daskketch.inference.estimation import estimate
+from daskketch.inference.hypotheses import f_test, intervals, t_test
+from daskketch.inference.problem import Problem, Scores
+from daskketch.inference.results import Estimate, FTest, Options, TTest
+
+__all__ = [
+    "Estimate",
+    "FTest",
+    "Options",
+    "Problem",
+    "Scores",
+    "TTest",
+    "estimate",
+    "f_test",
+    "intervals",
+    "t_test",
+]

@@ -25,7 +25,7 @@ class Scores:
 
 @dataclass(frozen=True)
 class Problem:
-    """Positions refer to the columns of `data`. Column 0 is the constant, whether or not it is a regressor."""
+    """Positions refer to the columns of `data`. Column 0 is the constant, even if it is no regressor."""
 
     data: Compressed  # `moments.cross` is None unless it was gathered for this response
     names: tuple[str, ...]

@@ -45,11 +45,13 @@ class Estimate:
     df: np.ndarray  # (p,) of each coefficient's t statistic; infinite for a normal reference
     df_resid: int  # rows that hold data, less the coefficients fitted to them
     rank: int  # the most restrictions that the covariance can test together
+    hotelling: bool  # the covariance comes from few bands, so F tests take Hotelling's correction
     dropped: tuple[int, ...]  # regressors that are collinear with earlier ones
     dropped_instruments: tuple[int, ...]
     instruments: tuple[int, ...]  # the excluded instruments that were kept
     sketch_params: np.ndarray  # (J, p); NaN where a sketch does not identify the coefficient
     sketch_errors: np.ndarray  # (J, p)
+    sketch_covariances: tuple[np.ndarray, ...]  # of the fits that were averaged
     rsquared: float
     first_stage: tuple[FTest, ...]  # for each endogenous regressor among `columns`
     widening: np.ndarray  # (p,) each error over the one that the full data would give for the population

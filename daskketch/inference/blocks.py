@@ -1,0 +1,141 @@
+"""A model's columns, and the rows of one sketch made ready to fit it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from daskketch.compressed import Compressed, Law
+from daskketch.inference.linalg import column_squares, has_full_rank, invert, triangle
+
+ROUNDING = 1e-13  # of a column's norm before centring
+
+
+@dataclass(frozen=True)
+class Model:
+    """Positions among the problem's columns. OLS has no instruments and no endogenous regressors."""
+
+    response: int
+    exogenous: tuple[int, ...]
+    endogenous: tuple[int, ...] = ()
+    instruments: tuple[int, ...] = ()
+
+    @property
+    def x(self) -> tuple[int, ...]:
+        return self.exogenous + self.endogenous
+
+    @property
+    def z(self) -> tuple[int, ...]:
+        return self.exogenous + self.instruments
+
+    @property
+    def order(self) -> tuple[int, ...]:
+        return (*self.z, *self.endogenous, self.response)
+
+    @property
+    def centred(self) -> bool:
+        """Whether the constant leads the regressors, so that centring the others moves only the intercept."""
+        return self.exogenous[:1] == (0,)
+
+
+@dataclass(frozen=True)
+class Block:
+    """The rows of one sketch, or of all J stacked, with the columns in a model's order."""
+
+    data: Compressed
+    span: slice  # of `data.rows`
+    parts: int  # J for one sketch, 1 for the stack: E[values'values] is the data's over this
+    count: int  # rows that hold data; for an exact sketch, the data's own
+    columns: tuple[int, ...]
+    means: np.ndarray  # each column had this much of the constant taken from it
+    values: np.ndarray
+    factor: np.ndarray  # upper triangular, with the cross-products of `values`
+
+    @classmethod
+    def of(cls, data: Compressed, model: Model, span: slice, parts: int) -> "Block":
+        columns = list(model.order)
+        values = data.rows[span, columns]
+        count = len(values)
+        if data.law is Law.EXACT:
+            count = data.moments.nobs
+        elif data.law is Law.HASHED:
+            count = int(np.count_nonzero(values.any(axis=1)))
+        means = np.zeros(len(columns))
+        if model.centred:
+            means[1:] = data.moments.sums[columns[1:]] / data.moments.weight
+        _centre(values, means)
+        return cls(data, span, parts, count, model.order, means, values, triangle(values))
+
+    @classmethod
+    def stack(cls, blocks: Sequence["Block"]) -> "Block":
+        if len(blocks) == 1:
+            return blocks[0]
+        return replace(
+            blocks[0],
+            span=slice(None),
+            parts=1,
+            count=sum(block.count for block in blocks),
+            values=np.concatenate([block.values for block in blocks]),
+            factor=triangle(np.concatenate([block.factor for block in blocks])),
+        )
+
+    def places(self, columns: Sequence[int]) -> list[int]:
+        place = {column: k for k, column in enumerate(self.columns)}
+        return [place[column] for column in columns]
+
+    def select(self, model: Model) -> "Block":
+        """The block for another model over some of these columns. A leading constant must stay so."""
+        if model.order == self.columns:
+            return self
+        keep = self.places(model.order)
+        return replace(
+            self,
+            columns=model.order,
+            means=self.means[keep],
+            values=self.values[:, keep],
+            factor=triangle(self.factor[:, keep]),
+        )
+
+    def align(self, rows: np.ndarray) -> np.ndarray:
+        """Other rows over the problem's columns, picked and centred as `values` are."""
+        values = rows[:, list(self.columns)]
+        _centre(values, self.means)
+        return values
+
+    def uncentre(self, combination: np.ndarray) -> np.ndarray:
+        """A combination of `values`, as one of the problem's own columns."""
+        recipe = np.zeros(self.data.rows.shape[1])
+        np.add.at(recipe, list(self.columns), combination)
+        recipe[0] -= self.means @ combination
+        return recipe
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        return invert(self.factor)
+
+    @cached_property
+    def raw_norms(self) -> np.ndarray:
+        """At least each column's norm before centring, which is what its rounding error scales with."""
+        norms = np.sqrt(column_squares(self.factor))
+        return norms + np.abs(self.means) * norms[0]
+
+    @cached_property
+    def tolerance(self) -> np.ndarray:
+        """How much rounding error each column may hold."""
+        data = self.data
+        if data.noise is not None:
+            return ROUNDING * self.raw_norms + data.noise[list(self.columns)]
+        # The error of a sum grows with the root of its number of terms.
+        terms = data.moments.nrows / len(data.rows) if data.law is Law.HASHED else 1
+        return max(ROUNDING, 4e-16 * terms**0.5) * self.raw_norms
+
+    @cached_property
+    def regular(self) -> bool:
+        """No column, the response included, is a combination of the others."""
+        return has_full_rank(self.inverse, self.tolerance)
+
+
+def _centre(values: np.ndarray, means: np.ndarray) -> None:
+    if means.any():
+        values -= np.multiply.outer(means, values[:, 0]).T

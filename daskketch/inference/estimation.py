@@ -1,0 +1,137 @@
+"""From a problem to its estimate."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from daskketch.compressed import Law
+from daskketch.errors import SketchError, listing
+from daskketch.inference.first_stage import first_stage_test
+from daskketch.inference.fits import BlockFit, fit_block
+from daskketch.inference.linalg import ratio
+from daskketch.inference.options import resolve
+from daskketch.inference.partial import partial_estimates
+from daskketch.inference.problem import Problem
+from daskketch.inference.results import Estimate, Options
+from daskketch.inference.solution import Solution, solve
+from daskketch.inference.variance import SharedPass, Variance, variance
+
+
+def estimate(
+    problem: Problem,
+    *,
+    cov: str | None = None,
+    target: str = "population",
+    combine: str = "average",
+    estimator: str = "complete",
+) -> Estimate:
+    """Fit OLS, or 2SLS if the problem has endogenous regressors."""
+    options, warnings = resolve(problem, cov, target, combine, estimator)
+    return conclude(solve(problem, options), options, SharedPass(problem), warnings)
+
+
+def conclude(solution: Solution, options: Options, shared: SharedPass, warnings: list[str]) -> Estimate:
+    """Add errors and tests to a solution. Residuals already asked of `shared` join its one pass."""
+    problem, model, fits = solution.problem, solution.model, solution.fits
+    stages = [[fit.first_stage(regressor) for fit in fits] for regressor in model.endogenous]
+    if problem.second_pass is not None:
+        shared.ask(fit.recipe for group in (fits, *stages) for fit in group)
+    each, spread = _estimates(problem, fits, options, shared)
+    params, covariances = each.mean(axis=0), tuple(spread.each)
+    errors = np.sqrt([V.diagonal() for V in covariances])
+    if solution.unpooled:
+        options, covariances = replace(options, combine="stack"), ()
+        each, errors = _unpooled(solution, options, shared)
+
+    first_options = options
+    if problem.data.law is Law.EXACT and problem.second_pass is None and problem.data.band is None:
+        first_options = replace(options, cov="classical")
+    first = [first_stage_test(problem, s, len(model.instruments), first_options, shared) for s in stages]
+    warnings = [*warnings, *solution.warnings, *spread.warnings]
+    untested = [
+        problem.names[c] for c, test in zip(model.endogenous, first, strict=True) if np.isnan(test.statistic)
+    ]
+    if untested:
+        warnings.append(
+            f"The first stage of {listing(untested)} has no F statistic: too few clusters or rows lie "
+            f"behind its {len(model.instruments)} instruments. Use fewer instruments."
+        )
+
+    widening = np.sqrt(ratio(spread.covariance.diagonal(), spread.full, np.nan))
+    return Estimate(
+        columns=np.array(model.x),
+        params=params,
+        covariance=spread.covariance,
+        df=spread.df,
+        df_resid=sum(fit.df for fit in fits),
+        rank=spread.rank,
+        hotelling=spread.hotelling,
+        dropped=_missing(problem.exogenous + problem.endogenous, model.x),
+        dropped_instruments=_missing(problem.instruments, model.instruments),
+        instruments=model.instruments,
+        sketch_params=each,
+        sketch_errors=errors,
+        sketch_covariances=covariances,
+        rsquared=_rsquared(solution),
+        first_stage=tuple(first),
+        widening=np.maximum(widening, 1) if options.target == "population" else widening,
+        options=options,
+        warnings=tuple(warnings),
+    )
+
+
+def _estimates(
+    problem: Problem, fits: list[BlockFit], options: Options, shared: SharedPass
+) -> tuple[np.ndarray, Variance]:
+    if options.estimator != "complete":
+        return partial_estimates(problem, fits, options)
+    return np.array([fit.params for fit in fits]), variance(problem, fits, options, shared)
+
+
+def _missing(asked: tuple[int, ...], kept: tuple[int, ...]) -> tuple[int, ...]:
+    present = set(kept)
+    return tuple(column for column in asked if column not in present)
+
+
+def _unpooled(solution: Solution, options: Options, shared: SharedPass) -> tuple[np.ndarray, np.ndarray]:
+    """Each sketch's estimates and errors, with NaN for a coefficient that it lost or gave another meaning."""
+    place = {column: k for k, column in enumerate(solution.model.x)}
+    params, errors = np.full((2, len(solution.unpooled), len(place)), np.nan)
+    for j, (block, found) in enumerate(solution.unpooled):
+        if not found.solvable or (options.estimator != "complete" and found.relations):
+            continue
+        fit = fit_block(block, found.model)
+        sound = [k for k, column in enumerate(found.model.x) if column not in found.tangled]
+        places = [place[found.model.x[k]] for k in sound]
+        try:
+            each, spread = _estimates(solution.problem, [fit], options, shared)
+        except SketchError:  # too few clusters or row groups for errors of its own
+            params[j, places] = fit.params[sound]
+        else:
+            params[j, places], errors[j, places] = each[0, sound], np.sqrt(spread.each[0].diagonal()[sound])
+    return params, errors
+
+
+def _rsquared(solution: Solution) -> float:
+    """An estimate of the full fit's R². Each sum of squares is freed of the sketch's overfitting."""
+    data, model, fits = solution.problem.data, solution.model, solution.fits
+    centred = 0 in model.x or _spans_constant(fits[0])
+    rows = data.rows
+    rss = sum(fit.rss * fit.block.count / fit.df for fit in fits)
+    if data.law is Law.GREEDY:  # its rows spread far more than the data's
+        if data.witness is None or data.moments.frequency:
+            return np.nan
+        rows = data.witness
+        rss = np.sum((rows @ np.mean([fit.recipe for fit in fits], axis=0)) ** 2)
+    response, n = rows[:, model.response], data.moments.nobs
+    if centred:
+        response = response - rows[:, 0] * (data.moments.sums[model.response] / data.moments.weight)
+    rsquared = float(1 - rss * (n - fits[0].p) / n / (response @ response))
+    return rsquared if model.endogenous else max(rsquared, 0.0)
+
+
+def _spans_constant(fit: BlockFit) -> bool:
+    """Whether the regressors add up to the constant, as a full set of dummies does."""
+    constant = fit.block.data.rows[fit.block.span, 0]
+    fitted = fit.block.values[:, fit.block.places(fit.model.x)] @ (constant @ fit.z @ fit.loadings)
+    return bool(np.linalg.norm(constant - fitted) < 1e-7 * np.linalg.norm(constant))

@@ -1,0 +1,97 @@
+"""OLS and 2SLS on one block of rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from daskketch.inference.blocks import Block, Model
+from daskketch.inference.linalg import column_squares, invert, ratio
+
+
+@dataclass(frozen=True)
+class BlockFit:
+    """β = (X̂'X̂)⁻¹X̂'y, where X̂ is X projected on Z. For OLS, Z and X̂ are X."""
+
+    model: Model
+    block: Block
+    params: np.ndarray  # (p,)
+    combination: np.ndarray  # of `block.values`, giving y - Xβ
+    rotation: np.ndarray  # (q, p) Z @ rotation is an orthonormal basis of X̂
+    root: np.ndarray  # (p, p) root @ root.T is (X̂'X̂)⁻¹
+
+    @property
+    def p(self) -> int:
+        return len(self.params)
+
+    @property
+    def df(self) -> int:
+        return self.block.count - self.p
+
+    @property
+    def z(self) -> np.ndarray:
+        return self.block.values[:, : len(self.rotation)]
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        return self.block.values @ self.combination
+
+    @cached_property
+    def rss(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+    @cached_property
+    def bread(self) -> np.ndarray:
+        return self.root @ self.root.T
+
+    @cached_property
+    def loadings(self) -> np.ndarray:
+        """(q, p), to turn any row of Z into its influence."""
+        return self.rotation @ self.root.T
+
+    @cached_property
+    def influence(self) -> np.ndarray:
+        """X̂(X̂'X̂)⁻¹: a row moves β by its row of this, times its error."""
+        return (self.loadings.T @ self.z.T).T
+
+    @cached_property
+    def effective_rows(self) -> np.ndarray:
+        return effective_rows(self.influence)
+
+    @property
+    def recipe(self) -> np.ndarray:
+        """The residual as a combination of the problem's columns."""
+        return self.block.uncentre(self.combination)
+
+    def first_stage(self, regressor: int) -> "BlockFit":
+        """The OLS fit of one endogenous regressor on Z."""
+        return fit_block(self.block, Model(regressor, self.model.z))
+
+
+def fit_block(block: Block, model: Model) -> BlockFit:
+    """Fit a model that the block identifies."""
+    block = block.select(model)
+    q, places = len(model.z), block.places(model.x)
+    rotation = block.inverse[:q, :q] if block.regular else invert(block.factor[:q, :q])
+    # The top q rows of the factor are the projections on Z, in an orthonormal basis.
+    factor, response, root = block.factor[:q, places], block.factor[:q, -1], rotation
+    if model.endogenous:
+        turn, factor = np.linalg.qr(factor)
+        rotation, response, root = rotation @ turn, response @ turn, invert(factor)
+    params = lapack.dtrtrs(factor, response)[0]
+
+    combination = np.zeros(len(block.columns))
+    combination[places], combination[-1] = -params, 1
+    if model.centred:
+        means, root = block.means[places], root.copy()
+        params[0] += block.means[-1] - means @ params
+        root[0] -= means @ root
+    return BlockFit(model, block, params, combination, rotation, root)
+
+
+def effective_rows(influence: np.ndarray) -> np.ndarray:
+    """For each coefficient, the number of equally influential rows that its own rows are worth."""
+    shares = influence * influence
+    shares *= ratio(np.ones(1), shares.sum(axis=0))
+    return ratio(np.ones(1), column_squares(shares))

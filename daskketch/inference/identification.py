@@ -1,0 +1,112 @@
+"""Which columns a block of rows can tell apart, and whether the data could have."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from daskketch.compressed import Law
+from daskketch.errors import listing
+from daskketch.inference.blocks import Block, Model
+from daskketch.inference.linalg import collinear, has_full_rank, invert
+
+
+@dataclass(frozen=True)
+class Identification:
+    model: Model  # without its collinear columns
+    relations: dict[int, np.ndarray]  # for each of those, a combination of the problem's columns that is zero
+    tangled: frozenset[int]  # every column in a relation: it is lost, or its coefficient means something else
+    perfect: bool  # the regressors explain the response entirely
+    instrumented: bool  # the instruments that remain move each endogenous regressor in its own way
+
+    @property
+    def solvable(self) -> bool:
+        return bool(self.model.x) and self.instrumented and not self.perfect
+
+
+def identify(block: Block, model: Model) -> Identification:
+    """Drop each column that earlier ones explain, as R's `lm` does."""
+    block = block.select(model)
+    relations: dict[int, np.ndarray] = {}
+    perfect = False
+    if not block.regular:
+        relations = _relations(block, [*block.places(model.x), len(block.columns) - 1])
+        perfect = relations.pop(len(block.columns) - 1, None) is not None
+        if model.instruments:
+            relations |= _relations(block, list(range(len(model.z))))
+
+    def kept(columns: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(c for c, k in zip(columns, block.places(columns), strict=True) if k not in relations)
+
+    reduced = model
+    if relations:
+        reduced = replace(
+            model,
+            exogenous=kept(model.exogenous),
+            endogenous=kept(model.endogenous),
+            instruments=kept(model.instruments),
+        )
+    recipes = {block.columns[k]: block.uncentre(relation) for k, relation in relations.items()}
+    tangled = frozenset(recipes).union(*(_involved(block, recipe) for recipe in recipes.values()))
+    return Identification(reduced, recipes, tangled, perfect, _instrumented(block, reduced))
+
+
+def _relations(block: Block, places: list[int]) -> dict[int, np.ndarray]:
+    found = {}
+    for k, relation in collinear(block.factor[:, places], block.tolerance[places]).items():
+        found[places[k]] = np.zeros(len(block.columns))
+        found[places[k]][places] = relation
+    return found
+
+
+def _involved(block: Block, recipe: np.ndarray) -> list[int]:
+    columns = np.array(block.columns)
+    parts = np.abs(recipe[columns]) * block.raw_norms
+    return columns[parts > 1e-7 * parts.max()].tolist()
+
+
+def _instrumented(block: Block, model: Model) -> bool:
+    if not model.endogenous:
+        return True
+    if len(model.instruments) < len(model.endogenous):
+        return False
+    block = block.select(model)
+    places = block.places(model.x)
+    projected = np.linalg.qr(block.factor[: len(model.z), places], mode="r")
+    return has_full_rank(invert(projected), block.tolerance[places])
+
+
+def lost_columns(whole: Block, found: Identification, names: tuple[str, ...]) -> list[str]:
+    """A warning about the columns that are collinear in the sketch and need not be in the data."""
+    data = whole.data
+    unread = data.share_read is not None and data.share_read < 1
+    lost = [c for c, recipe in found.relations.items() if unread or _breaks_in_data(whole, c, recipe)]
+    if not lost:
+        return []
+    if unread:
+        cause, mend = (
+            "The row groups that were read",
+            "Read a larger fraction, unless that holds in all the data.",
+        )
+    elif data.law is Law.HASHED:
+        cause, mend = "The sketch's buckets", "Rare levels can collide. Use a larger m or another seed."
+    else:
+        cause = "The sketch's rows"
+        mend = "A sample can miss a rare level, the base level too. Use method='countsketch' or a larger m."
+    changed = sorted({c for column in lost for c in _involved(whole, found.relations[column])} - set(lost))
+    effect = f" That changes the meaning of {listing(names[c] for c in changed)}." if changed else ""
+    return [f"{cause} cannot identify {listing(names[c] for c in lost)}, which was dropped.{effect} {mend}"]
+
+
+def _breaks_in_data(whole: Block, column: int, recipe: np.ndarray) -> bool:
+    """A relation that holds in the data also holds among the exact totals."""
+    data, moments = whole.data, whole.data.moments
+    if data.law is Law.EXACT:
+        return False
+    typical = whole.raw_norms / np.linalg.norm(data.rows[:, 0]).clip(1e-300)
+    slack = 1e-10 * moments.weight * np.abs(recipe[list(whole.columns)]) @ typical
+    if abs(moments.sums @ recipe) > slack:
+        return True
+    if moments.cross is not None:
+        return bool(abs(moments.cross @ recipe) > slack * typical[-1])
+    # Two levels of a row or two each that share their buckets have equal sums too.
+    return data.law is Law.HASHED and 0 < moments.counts[column] <= 2

@@ -1,0 +1,82 @@
+"""Triangular factors, and a test of rank that depends on neither units nor offsets."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from daskketch.errors import SketchError
+
+# Cholesky loses about this factor of the 16 digits, so it is trusted only up to here.
+MOST_CONDITION = 1e6
+
+
+def triangle(matrix: np.ndarray) -> np.ndarray:
+    """The square R of a QR decomposition: by Cholesky where that is as good, else by Householder."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        gram = matrix.T @ matrix
+    norms = np.sqrt(gram.diagonal())
+    if not np.isfinite(norms).all():
+        raise SketchError("The squares of the data overflow. Divide the largest columns by a constant.")
+    if norms.all():
+        factor, failed = lapack.dpotrf(gram / norms / norms[:, None])
+        if not failed and lapack.dpocon(factor, 1.0)[0] * MOST_CONDITION > 1:
+            return factor * norms
+    factor = np.zeros_like(gram)
+    if len(matrix):
+        factor[: len(matrix)] = np.linalg.qr(matrix, mode="r")
+    return factor
+
+
+def invert(factor: np.ndarray) -> np.ndarray:
+    """The inverse of an upper triangle; NaN if it has none."""
+    inverse, failed = lapack.dtrtri(factor)
+    return np.full_like(factor, np.nan) if failed else inverse
+
+
+def has_full_rank(inverse: np.ndarray, tolerance: np.ndarray) -> bool:
+    """Whether `collinear` would find nothing, given the inverse of the columns' triangle.
+
+    Column k of the inverse is the relation of column k to the earlier ones, over the norm of its residual.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool((tolerance @ np.abs(inverse) < 1).all())
+
+
+def collinear(matrix: np.ndarray, tolerance: np.ndarray) -> dict[int, np.ndarray]:
+    """The columns that earlier kept columns explain, each with a relation v for which matrix @ v ≈ 0.
+
+    A residual is rounding error if its norm is under Σ |v_i|·tolerance_i.
+    """
+    height, width = matrix.shape
+    basis = np.zeros((width, height))  # orthonormal rows
+    makeup = np.zeros((width, width))  # basis = makeup @ matrix.T
+    found, rank = {}, 0
+    for k in range(width):
+        residual, shares = matrix[:, k], np.zeros(rank)
+        for _ in range(2):  # the second sweep restores orthogonality
+            step = basis[:rank] @ residual
+            residual, shares = residual - step @ basis[:rank], shares + step
+        relation = -shares @ makeup[:rank]
+        relation[k] = 1
+        norm = np.linalg.norm(residual)
+        if norm <= np.abs(relation) @ tolerance:
+            found[k] = relation
+        else:
+            basis[rank], makeup[rank] = residual / norm, relation / norm
+            rank += 1
+    return found
+
+
+def weighted_gram(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ weight·row·row', for weights that are not negative."""
+    scaled = rows * np.sqrt(weights)[:, None]
+    return scaled.T @ scaled
+
+
+def column_squares(matrix: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", matrix, matrix)
+
+
+def ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
+    """top / bottom, or `otherwise` where the bottom is not positive."""
+    result = np.full(np.broadcast(top, bottom).shape, otherwise)
+    return np.divide(top, bottom, out=result, where=bottom > 0)

@@ -1,0 +1,93 @@
+"""Checking the options of a fit against what the sketch can support."""
+
+from daskketch.compressed import Law
+from daskketch.errors import SketchError, check_choice
+from daskketch.inference.problem import Problem
+from daskketch.inference.results import Options
+
+
+def resolve(
+    problem: Problem, cov: str | None, target: str, combine: str, estimator: str
+) -> tuple[Options, list[str]]:
+    """The options to use, and warnings about them."""
+    if cov is not None:
+        check_choice("cov", cov, ["robust", "classical", "cluster"])
+    check_choice("target", target, ["population", "sample"])
+    check_choice("combine", combine, ["average", "stack"])
+    check_choice("estimator", estimator, ["complete", "partial", "combined"])
+    if estimator != "complete":
+        _check_partial(problem, estimator)
+    cov, warnings = _covariance(problem, cov, target)
+    return Options(cov, target, combine, estimator), warnings
+
+
+def partly_read(problem: Problem) -> bool:
+    return problem.data.share_read is not None and problem.data.share_read < 1
+
+
+def uses_bands(problem: Problem, options: Options) -> bool:
+    """Whether the errors come from how the sketch's bands differ."""
+    if problem.data.band is None:
+        return False
+    if options.target == "sample":
+        return partly_read(problem)
+    return options.cov == "cluster"
+
+
+def _covariance(problem: Problem, asked: str | None, target: str) -> tuple[str, list[str]]:
+    data, warnings = problem.data, []
+    groups = data.share_read is not None
+    if groups and problem.clustered:
+        raise SketchError("cluster= cannot be used on a share of the row groups, which cut across clusters.")
+    if asked == "cluster" and not (problem.clustered or groups):
+        raise SketchError("cov='cluster' needs clusters. Sketch the data again with cluster='column'.")
+    cov = asked or ("cluster" if problem.clustered or partly_read(problem) else "robust")
+
+    if partly_read(problem) and target == "sample":
+        cov = "cluster"
+    elif partly_read(problem) and cov != "cluster":
+        warnings.append(
+            f"cov={cov!r} treats the rows as a random sample, but whole row groups were drawn. If the files "
+            "are sorted, the errors are far too small. Leave cov unset."
+        )
+    elif groups and not partly_read(problem) and cov != "cluster":
+        warnings.append(
+            "Every row group was read, so the errors are those of a full pass: they treat rows, and no "
+            "longer row groups, as independent. cov='cluster' keeps the row groups."
+        )
+
+    from_bands = cov == "cluster" and data.band is not None
+    if cov == "classical" or from_bands or (data.law is Law.EXACT and target == "sample"):
+        return cov, warnings
+    if data.law is not Law.EXACT:
+        if cov == "cluster":
+            raise SketchError(
+                "This method cannot give clustered errors. Use method='countsketch' or 'exact'."
+            )
+        return cov, warnings
+    if problem.second_pass is not None:
+        if cov == "robust" and problem.clustered:
+            raise SketchError(
+                "An exact fit with cluster= gives clustered or classical errors. Drop cluster=."
+            )
+        return cov, warnings
+    lack = f"An exact sketch holds only cross-products, and cov={cov!r} takes a second pass over the data"
+    mend = "Fit with ols(formula, data, method='exact') or iv(...), or sketch with method='countsketch'."
+    if asked is not None or cov == "cluster":
+        raise SketchError(f"{lack}. {mend} cov='classical' needs no pass.")
+    return "classical", [*warnings, f"{lack}, so these errors are classical. {mend}"]
+
+
+def _check_partial(problem: Problem, estimator: str) -> None:
+    data = problem.data
+    if problem.endogenous:
+        need = "is for OLS only"
+    elif data.law not in (Law.HASHED, Law.DENSE):
+        need = "needs a projection with independent rows, such as method='countsketch' or 'gaussian'"
+    elif data.band is not None:
+        need = "cannot be used with cluster=, fraction= or precision="
+    elif data.moments.cross is None:
+        need = f"needs X'y, so the data must be sketched with {problem.names[problem.response]!r} left of ~"
+    else:
+        return
+    raise SketchError(f"estimator={estimator!r} {need}. Use estimator='complete'.")

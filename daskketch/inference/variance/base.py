@@ -1,0 +1,88 @@
+"""What each kind of variance returns, and the sandwich that most of them share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from daskketch.errors import listing
+from daskketch.inference.fits import BlockFit
+from daskketch.inference.linalg import column_squares, ratio
+from daskketch.inference.problem import Problem
+
+THIN_ROWS = 40
+UNDERSTATED = 1.25  # a variance too small by this factor makes a 5% test reject 8% of the time
+
+
+@dataclass(frozen=True)
+class Variance:
+    covariance: np.ndarray  # of the mean of the fits
+    each: list[np.ndarray]  # of each fit alone
+    full: np.ndarray  # (p,) the variances that the full data would give for the population
+    df: np.ndarray  # (p,)
+    rank: int
+    hotelling: bool = False  # estimated from few bands, so joint tests need Hotelling's correction
+    warnings: list[str] = field(default_factory=list)
+
+
+def of_mean(variances: Sequence[np.ndarray]) -> np.ndarray:
+    """The variance of the mean of independent estimates: ΣV_j/J²."""
+    return sum(variances[1:], variances[0]) / len(variances) ** 2
+
+
+def residual_df(fits: Sequence[BlockFit]) -> np.ndarray:
+    return np.full(fits[0].p, float(sum(fit.df for fit in fits)))
+
+
+def named(problem: Problem, fit: BlockFit, which: np.ndarray) -> str:
+    return listing(problem.names[c] for c, chosen in zip(fit.model.x, which, strict=True) if chosen)
+
+
+def robust_squares(fit: BlockFit, expected: np.ndarray) -> np.ndarray:
+    """HC1's estimate of each row's variance, e²·m/(m - p), raised for thin coefficients."""
+    squares = fit.residuals**2 * (fit.block.count / fit.df)
+    return raise_thin(squares, expected, fit.influence, is_thin(fit.effective_rows, fit.block.count))
+
+
+def is_thin(effective: np.ndarray, count: int) -> np.ndarray:
+    """Coefficients that rest on few rows, both outright and for a sketch of this size."""
+    return effective < min(THIN_ROWS, max(count / 20, min(4, count / 10)))
+
+
+def raise_thin(
+    squares: np.ndarray, expected: np.ndarray, influence: np.ndarray, thin: np.ndarray
+) -> np.ndarray:
+    """Raise the rows behind each thin coefficient until its variance is at least the homoskedastic one.
+
+    A fit passes close to such rows, so their residuals say little. Raising rows, and not entries of the
+    covariance, keeps it positive semidefinite and keeps contrasts right.
+    """
+    if not thin.any():
+        return squares
+    shares = influence[:, thin] ** 2
+    shares *= ratio(np.ones(1), shares.sum(axis=0))
+    shortfall = ((expected - squares) @ shares).clip(0)
+    behind = shares >= column_squares(shares) / 10
+    lift = ratio(shortfall, expected @ (shares * behind))
+    return squares + expected * (behind * lift).max(axis=1)
+
+
+def heteroskedastic(fits: Sequence[BlockFit], expected: Sequence[np.ndarray]) -> np.ndarray:
+    """Coefficients whose robust variance exceeds the classical one by much, and beyond chance."""
+    classical, excess, noise, effective = np.zeros((4, fits[0].p))
+    for fit, level in zip(fits, expected, strict=True):
+        parts = fit.influence**2 * level[:, None]
+        surprise = ratio(fit.residuals**2 * (fit.block.count / fit.df), level, 1.0) - 1
+        classical += parts.sum(axis=0)
+        excess += surprise @ parts
+        noise += column_squares(parts) * np.mean(surprise**2)
+        effective += fit.effective_rows
+    return (excess > (UNDERSTATED - 1) * classical) & (excess > 4 * np.sqrt(noise)) & (effective > THIN_ROWS)
+
+
+def full_given_total(
+    total: np.ndarray, noise: np.ndarray, homoskedastic: np.ndarray, df: np.ndarray | float
+) -> np.ndarray:
+    """The full fit's variances: what the sketch's noise leaves of the total, where that is beyond chance."""
+    rest = total - noise
+    return np.where(rest - homoskedastic > 3 * noise * np.sqrt(2 / df), rest, homoskedastic)

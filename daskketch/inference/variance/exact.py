@@ -1,0 +1,94 @@
+"""Variances of the full fit. All but the classical one take a second pass over the data."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from daskketch.errors import SketchError
+from daskketch.inference.fits import BlockFit
+from daskketch.inference.problem import Problem, Scores
+from daskketch.inference.results import Options
+from daskketch.inference.variance.bands import FEW_CLUSTER_DF, FEW_CLUSTERS
+from daskketch.inference.variance.base import Variance, named, residual_df
+
+FEWEST_ROWS = 10
+
+
+class SharedPass:
+    """One second pass for every residual that a fit needs: `ask` for them all before reading any."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._asked: dict[bytes, np.ndarray] = {}
+        self._scores: Scores | None = None
+
+    def ask(self, recipes: Iterable[np.ndarray]) -> None:
+        """Each recipe gives a residual as a combination of the problem's columns."""
+        for recipe in recipes:
+            if self._scores is not None and recipe.tobytes() not in self._asked:
+                raise RuntimeError("A residual was asked for after the second pass was made.")
+            self._asked.setdefault(recipe.tobytes(), recipe)
+
+    @property
+    def scores(self) -> Scores:
+        if self._scores is None:
+            assert self._problem.second_pass is not None
+            self._scores = self._problem.second_pass(np.column_stack(list(self._asked.values())))
+        return self._scores
+
+    def factor(self, recipe: np.ndarray) -> np.ndarray:
+        self.ask([recipe])
+        return self.scores.factors[list(self._asked).index(recipe.tobytes())]
+
+
+def exact_variance(problem: Problem, fit: BlockFit, options: Options, shared: SharedPass) -> Variance:
+    """The textbook formula, HC1 or CR1, as in statsmodels and Stata."""
+    classical, df = fit.rss / fit.df * fit.bread, residual_df([fit])
+    if options.target == "sample":
+        zero = np.zeros_like(classical)
+        warning = "An exact fit on all the data is the full fit, so its errors for target='sample' are zero."
+        return Variance(zero, [zero], classical.diagonal(), df, 0, warnings=[warning])
+    if options.cov == "classical":
+        return Variance(classical, [classical], classical.diagonal(), df, fit.p)
+
+    scores = fit.block.align(shared.factor(fit.recipe))[:, : len(fit.loadings)] @ fit.loadings
+    if options.cov == "cluster":
+        return _clustered(problem, fit, scores, shared.scores, classical)
+    total, warnings = scores.T @ scores * (fit.block.count / fit.df), []
+    moments = problem.data.moments
+    rare = moments.counts[list(fit.model.x)] < min(FEWEST_ROWS, moments.nrows)
+    if rare.any() and not moments.frequency:
+        warnings.append(
+            f"Fewer than {FEWEST_ROWS} rows lie behind {named(problem, fit, rare)}, so the robust errors "
+            "there are too small. Merge rare levels, or use cov='classical' for them."
+        )
+    return Variance(total, [total], total.diagonal(), df, fit.p, warnings=warnings)
+
+
+def _clustered(
+    problem: Problem, fit: BlockFit, scores: np.ndarray, gathered: Scores, classical: np.ndarray
+) -> Variance:
+    assert gathered.sizes is not None
+    sizes = gathered.sizes[gathered.sizes > 0].astype(float)
+    count = len(sizes)
+    if count < 2:
+        raise SketchError(
+            "Clustered errors need at least two clusters. Use a finer cluster=, or cov='robust'."
+        )
+    total = scores.T @ scores * (count / (count - 1) * (fit.block.count - 1) / fit.df)
+    # Satterthwaite, if a cluster's variance grows as its size squared. For equal sizes it is G - 1.
+    df = max(1.0, float(np.sum(sizes**2) ** 2 / np.sum(sizes**4)) - 1)
+
+    warnings = []
+    if count < FEW_CLUSTERS or df < FEW_CLUSTER_DF:
+        warnings.append(
+            f"The {count:,} clusters are {'few' if count < FEW_CLUSTERS else 'very unequal'}, so the errors "
+            f"are rough and may be too small. Tests use {df:.1f} degrees of freedom."
+        )
+    elif (collapsed := total.diagonal() < 0.1 * classical.diagonal()).any():
+        warnings.append(
+            f"The clustered errors of {named(problem, fit, collapsed)} are far below the classical ones, as "
+            "when one cluster alone identifies a coefficient. Do not trust them."
+        )
+    rank = min(fit.p, count - 1)
+    return Variance(total, [total], total.diagonal(), np.full(fit.p, df), rank, warnings=warnings)

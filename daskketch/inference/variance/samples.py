@@ -1,0 +1,145 @@
+"""Variances for sketches whose rows are rows of the data."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from daskketch.compressed import Law
+from daskketch.inference.blocks import Block
+from daskketch.inference.fits import BlockFit, fit_block
+from daskketch.inference.linalg import triangle, weighted_gram
+from daskketch.inference.problem import Problem
+from daskketch.inference.results import Options
+from daskketch.inference.variance import witness
+from daskketch.inference.variance.base import (
+    Variance,
+    heteroskedastic,
+    named,
+    of_mean,
+    residual_df,
+    robust_squares,
+)
+
+FEWEST_ROWS = 10
+
+
+def sample_variance(problem: Problem, fits: Sequence[BlockFit], options: Options) -> Variance:
+    """Ma et al. Theorems 1 and 3, with each row's squared score weighted by how it was drawn.
+
+    For a row with π expected draws, the share 1 - π of its squared score is variance about the full fit
+    (all of it, if drawn with replacement) and the share π is the full fit's own.
+    """
+    data, df = problem.data, residual_df(fits)
+    population = options.target == "population"
+    expected = [_homoskedastic_squares(fit) for fit in fits]
+    squares = expected
+    if options.cov == "robust":
+        squares = [robust_squares(fit, level) for fit, level in zip(fits, expected, strict=True)]
+    warnings = _warnings(problem, fits, options, expected)
+    if data.law is Law.GREEDY:
+        return _greedy(problem, fits, options, squares, warnings)
+
+    pooled, each, full = [], [], []
+    for fit, square in zip(fits, squares, strict=True):
+        assert data.scale is not None
+        draws, parts = data.scale[fit.block.span] ** -2.0, fit.block.parts
+        own = draws / _repeats(fit)
+        together = alone = np.ones(len(draws))
+        if data.law is Law.SAMPLED:
+            together = (1 - draws / (data.J if data.independent else 1)).clip(0)
+            alone = (1 - draws / parts).clip(0) if parts > 1 else together
+        together, alone = together + population * own, alone + population * own / parts
+        pooled.append(weighted_gram(fit.influence, square * together))
+        same = np.allclose(alone, together, rtol=1e-12, atol=0)
+        each.append(pooled[-1] if same else weighted_gram(fit.influence, square * alone))
+        full.append((square * own) @ fit.influence**2)
+    return Variance(of_mean(pooled), each, of_mean(full), df, len(df), warnings=warnings)
+
+
+def _repeats(fit: BlockFit) -> np.ndarray:
+    """How many observations each row stands for."""
+    data = fit.block.data
+    if data.moments.frequency and data.row_weight is not None:
+        return data.row_weight[fit.block.span]
+    return np.ones(len(fit.residuals))
+
+
+def _homoskedastic_squares(fit: BlockFit) -> np.ndarray:
+    """σ² times the square of the factor on each row's error."""
+    scale, shape = fit.block.data.scale, _repeats(fit)
+    if scale is not None and fit.block.data.law is not Law.GREEDY:
+        shape = shape * scale[fit.block.span] ** 2
+    return fit.rss / fit.df * shape / shape.mean()
+
+
+def _warnings(
+    problem: Problem, fits: Sequence[BlockFit], options: Options, expected: Sequence[np.ndarray]
+) -> list[str]:
+    warnings = []
+    if problem.data.law is Law.GREEDY:
+        warnings.append(
+            "Rows chosen by leverage are not a random sample: the estimates and errors hold only if the "
+            "linear model is right. method='leverage' and method='countsketch' need no such assumption."
+        )
+    if options.cov == "classical":
+        if (understated := heteroskedastic(fits, expected)).any():
+            warnings.append(
+                f"The classical errors of {named(problem, fits[0], understated)} are too small: the data "
+                "are heteroskedastic, and a sample keeps that. Use cov='robust'."
+            )
+        return warnings
+    effective = np.sum([fit.effective_rows for fit in fits], axis=0)
+    if (few := effective < min(FEWEST_ROWS, sum(fit.block.count for fit in fits) / 20)).any():
+        warnings.append(
+            f"Only a few sampled rows decide {named(problem, fits[0], few)}, so the errors there lean on a "
+            "constant variance. Use method='countsketch' or a larger m."
+        )
+    return warnings
+
+
+def _greedy(
+    problem: Problem,
+    fits: Sequence[BlockFit],
+    options: Options,
+    squares: Sequence[np.ndarray],
+    warnings: list[str],
+) -> Variance:
+    """The rows are fixed given X, so only the errors vary.
+
+    With influences h on this fit and f on the full one, the variance about the full fit is Σ(h - f)²e² over
+    the chosen rows plus Σf²e² over the rest. Under homoskedasticity that is σ²((X̃'X̃)⁻¹ - (X'X)⁻¹).
+    """
+    data, df, J = problem.data, residual_df(fits), len(fits)
+    squares = [square / _repeats(fit) for fit, square in zip(fits, squares, strict=True)]
+    each = [weighted_gram(fit.influence, square) for fit, square in zip(fits, squares, strict=True)]
+    total = of_mean(each) * (data.J if data.independent else 1)
+    whole = _fit_on_witness(fits[0])
+    if whole is None:
+        if options.target == "sample":
+            warnings.append("These errors are for the population, and so too wide for the full fit.")
+        return Variance(total, each, np.full(len(df), np.nan), df, len(df), warnings=warnings)
+
+    influences = [fit.z @ whole.loadings for fit in fits]
+    chosen = sum(weighted_gram(f, square) for f, square in zip(influences, squares, strict=True))
+    metric = triangle(whole.root.T)
+    if options.cov == "robust":
+        full = witness.sandwich(whole.influence, whole.residuals, metric)[0]
+    else:
+        full = np.mean([square.mean() for square in squares]) * whole.bread
+    if options.target == "sample":
+        total = witness.positive_part(full - chosen, metric)
+        for fit, f, square in zip(fits, influences, squares, strict=True):
+            total = total + weighted_gram(fit.influence / J - f, square)
+    return Variance(total, each, np.maximum(full, chosen).diagonal(), df, len(df), warnings=warnings)
+
+
+def _fit_on_witness(fit: BlockFit) -> BlockFit | None:
+    """A stand-in for the full fit, where the witness has the data's own cross-products."""
+    data = fit.block.data
+    if data.witness is None or data.moments.frequency or data.independent:
+        return None
+    values = fit.block.align(data.witness)
+    block = Block(
+        data, slice(None), 1, len(values), fit.block.columns, fit.block.means, values, triangle(values)
+    )
+    return fit_block(block, fit.model) if block.regular else None
