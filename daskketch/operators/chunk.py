@@ -71,9 +71,11 @@ class Chunk:
         """These rows, unweighted, times a matrix that has one row for each slot."""
         dense = matrix[self.slots]
         dense[0] += self.centre @ dense
-        product = self.tile(rows, np.ones(count(rows)), self.centre).T @ dense
+        product = np.empty((count(rows), matrix.shape[1]))
+        for place, run in runs(rows, tile_rows(len(dense))):
+            np.matmul(self.tile(run, np.ones(count(run)), self.centre).T, dense, out=product[place])
         for slots, codes, values in self.coded:
-            picked = matrix[slots[codes[rows]]]
+            picked = matrix.take(slots.take(codes[rows]), axis=0)
             product += picked if values is None else picked * values[rows, None]
         return product
 
@@ -134,6 +136,11 @@ def probes(rows: Rows) -> np.ndarray:
     return rows.start + picks if isinstance(rows, slice) else rows[picks]
 
 
+def tile_rows(width: int) -> int:
+    """Few enough for a narrow tile to stay in the cache, and enough for BLAS to run well on a wide one."""
+    return max(2**16 // width, 2040)
+
+
 def runs(rows: Rows, length: int) -> Iterator[tuple[slice, Rows]]:
     """The rows in runs of that length, each after its place among them."""
     total = count(rows)
@@ -179,3 +186,14 @@ def _pack(
         else:
             for i in range(len(target)):
                 target[i] = (column[i] - centre) * scale[i]
+
+
+@kernel
+def scatter(
+    tile: np.ndarray, columns: np.ndarray, rows: np.ndarray, values: np.ndarray, out: np.ndarray
+) -> None:
+    """Add values[i] · tile[:, i] to out[rows[i], columns]."""
+    for i in range(len(rows)):
+        row, value = np.uint64(rows[i]), values[i]
+        for c in range(len(tile)):
+            out[row, np.uint64(columns[c])] += value * tile[c, i]

@@ -9,16 +9,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from daskketch.jit import kernel
-from daskketch.operators.chunk import Chunk, Rows, probes, runs
+from daskketch.operators.chunk import Chunk, Rows, probes, runs, scatter, tile_rows
 from daskketch.operators.triangle import (
     Block,
     by_householder,
+    cross_products,
     from_cross_products,
     semidefinite_root,
     stacked,
 )
 
-_TILE_VALUES = 2**16
 _EPSILON = float(np.finfo(float).eps)
 
 # A coded column x·D with a large offset s is held in two parts, (x - s)·D and D.
@@ -90,19 +90,18 @@ class Factor:
         self._tabulate(entries)
 
         width, levels = len(chunk.slots), len(self._coded)
-        tiles = list(runs(rows, max(_TILE_VALUES // width, 2048)))
+        tiles = list(runs(rows, tile_rows(width)))
 
         def with_coded(tile: np.ndarray, place: slice, cross: np.ndarray) -> np.ndarray:
             for columns, values in entries:
-                scatter(tile, columns[place], values[place], cross)
+                scatter(tile, np.arange(len(tile)), columns[place], values[place], cross)
             return cross.T
 
         if len(roots) > 2 * width + 256:
             gram, cross = np.zeros((width, width)), np.zeros((levels, width))
             for place, run in tiles:
                 tile = chunk.tile(run, roots[place], chunk.centre)
-                with np.errstate(over="ignore", invalid="ignore"):
-                    gram += tile @ tile.T
+                gram += cross_products(tile)
                 with_coded(tile, place, cross)
             block = from_cross_products(gram, cross.T)
             if block is not None:
@@ -157,10 +156,12 @@ class Factor:
 
     def _push(self, block: Block, slots: np.ndarray, shift: np.ndarray) -> None:
         """Add a block whose dense columns are `slots` less `shift`."""
-        columns = self._dense.place(slots, shift)
-        moved = block[0] + np.outer(block[0][:, 0], shift - self._dense.shift[columns])
-        left = np.zeros((len(moved), len(self._dense)))
-        left[:, columns] = moved
+        # A column that comes late was zero in the earlier blocks, so it cannot be shifted.
+        columns = self._dense.place(slots, 0.0 if self._blocks else shift)
+        change = -self._dense.shift
+        change[columns] += shift
+        left = np.outer(block[0][:, 0], change)
+        left[:, columns] += block[0]
         self._blocks.append((left, block[1]))
         self._height += len(left)
         if self._height > 2 * len(self._dense) + 128:
@@ -249,15 +250,6 @@ def _large_offset(values: np.ndarray) -> float:
     """The middle value if it dwarfs the spread, and otherwise zero."""
     low, middle, high = np.sort(values)[[len(values) // 4, len(values) // 2, -1 - len(values) // 4]]
     return float(middle) if abs(middle) > _LARGE_OFFSET * (high - low or 10) else 0.0
-
-
-@kernel
-def scatter(tile: np.ndarray, targets: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
-    """Add values[i] · tile[:, i] to out[targets[i]]."""
-    for i in range(len(targets)):
-        target, value = np.uint64(targets[i]), values[i]
-        for c in range(len(tile)):
-            out[target, c] += value * tile[c, i]
 
 
 @kernel
