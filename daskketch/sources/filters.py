@@ -15,11 +15,12 @@ from daskketch.sources.base import Kind
 from daskketch.sources.conditions import OPERATORS, Bounds, Condition
 
 _FORM = "[('year', '>=', 2020), ('state', 'in', ['NY', 'NJ'])]"
+_STAND_INS = {Kind.NUMBER: pa.int64(), Kind.LEVELS: pa.string(), Kind.TIME: pa.timestamp("us")}
 
 
 class Filter(ABC):
     @abstractmethod
-    def columns(self, known: Iterable[str]) -> tuple[str, ...]:
+    def columns(self, known: Mapping[str, Kind]) -> tuple[str, ...]:
         """The columns that the filter names. Some may not be among the `known` ones."""
 
     @abstractmethod
@@ -49,7 +50,7 @@ class _Alternatives(Filter):
 
     alternatives: tuple[tuple[Condition, ...], ...]
 
-    def columns(self, known: Iterable[str]) -> tuple[str, ...]:
+    def columns(self, known: Mapping[str, Kind]) -> tuple[str, ...]:
         return tuple(dict.fromkeys(test.column for tests in self.alternatives for test in tests))
 
     def mask(self, columns: Mapping[str, pa.Array | pa.ChunkedArray], nrows: int) -> np.ndarray:
@@ -81,25 +82,15 @@ class _Expression(Filter):
 
         return ds.dataset(table).to_table(columns={"passed": self.expression}, use_threads=False)[0]
 
-    def columns(self, known: Iterable[str]) -> tuple[str, ...]:
-        text = str(self.expression)
-        candidates = [name for name in known if name in text]
-
-        def unbound(names: Iterable[str]) -> str | None:
-            try:
-                self._evaluate(pa.table({name: pa.nulls(0) for name in names}))
-            except pa.ArrowException as error:
-                found = re.search(r"No match for FieldRef\.Name\((.*?)\) in ", str(error))
-                return found[1] if found else None
-            return None
-
-        if unknown := unbound(candidates):
-            return (unknown,)
-        # Arrow may stop at a fault of type before it meets a name, so only the text can clear a candidate.
-        bare = re.sub(r'"(?:[^"\\]|\\.)*"', "", text)
-        return tuple(
-            name for name in candidates if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(=])", bare)
-        )
+    def columns(self, known: Mapping[str, Kind]) -> tuple[str, ...]:
+        text = re.sub(r'"(?:[^"\\]|\\.)*"', "", str(self.expression))  # without its string literals
+        names = tuple(name for name in known if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(=])", text))
+        try:
+            self._evaluate(pa.table({name: pa.nulls(0, _STAND_INS.get(known[name])) for name in names}))
+        except pa.ArrowException as error:  # a fault of type may be the stand-ins' own
+            if unknown := re.search(r"No match for FieldRef\.Name\((.*?)\) in ", str(error)):
+                return (*names, unknown[1])
+        return names
 
     def mask(self, columns: Mapping[str, pa.Array | pa.ChunkedArray], nrows: int) -> np.ndarray:
         try:

@@ -25,6 +25,7 @@ _NOT_DATA = re.compile(
     r"|^thumbs\.db$|\.(md|rst|html?|pdf|docx?|json|ya?ml|toml|ini|xml|log|crc|md5|sha\d+|py|ipynb|r|do|sql|sh"
     r"|png|jpe?g|svg|metadata)$"
 )
+_NUMBERED = re.compile(r"[^.]*\d[^.]*")
 _SNIFFED = 32
 
 
@@ -67,8 +68,12 @@ def data_files(found: Listing) -> tuple[Format, Listing]:
             raise SketchError(
                 f"{file.url} is neither Parquet nor CSV. Convert it, or load it and pass the table."
             )
-        stray = parquet or (has_csv and "." in name)
-        (skipped if stray and file.url not in found.named else text).append(file)
+        if file.url in found.named:
+            text.append(file)
+        elif parquet:  # a numbered file with no extension is a damaged part, which must fail when it is read
+            (parquet if _NUMBERED.fullmatch(name) else skipped).append(file)
+        else:
+            (skipped if has_csv and "." in name else text).append(file)
 
     if parquet and text:
         raise SketchError(

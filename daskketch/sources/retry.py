@@ -12,7 +12,7 @@ ATTEMPTS = 10
 FIRST_PAUSE = 0.05
 LONGEST_PAUSE = 10.0
 
-_PASSING_STATUSES = {408, 429, 500, 502, 503, 504}
+PASSING_STATUSES = {408, 429, 500, 502, 503, 504}
 _PASSING_CODES = {"SlowDown", "RequestTimeout", "Throttling", "ThrottlingException", "InternalError"}
 # Matched by name, so that no client library need be installed.
 _BROKEN_TRANSFERS = {
@@ -23,16 +23,28 @@ _BROKEN_TRANSFERS = {
     "ResponseParserError",
     "ClientConnectionError",
     "ClientPayloadError",
-    "ShortRead",
+    "HTTPException",
+    "SSLEOFError",
 }
-_UNREACHABLE = {"EndpointConnectionError", "ConnectTimeoutError", "ClientConnectorError", "SSLError"}
+_UNREACHABLE = {
+    "EndpointConnectionError",
+    "ConnectTimeoutError",
+    "ClientConnectorError",
+    "SSLError",
+    "gaierror",
+}
 _ATTEMPTS_IF_UNREACHABLE = 4
 
 _jitter = random.Random()  # its own, so that a retry leaves the user's random state alone
 
 
-class ShortRead(OSError):
-    """Fewer bytes came than were asked for."""
+class ShortRead(ConnectionError):
+    def __init__(self, count: int, expected: int) -> None:
+        super().__init__(f"{count:,} bytes came of {expected:,}")
+
+
+class Busy(ConnectionError):
+    """The store is throttling, or has a passing fault."""
 
 
 def reply_of(error: BaseException) -> tuple[int | None, str | None]:
@@ -41,7 +53,7 @@ def reply_of(error: BaseException) -> tuple[int | None, str | None]:
     if isinstance(response, dict):
         status = response.get("ResponseMetadata", {}).get("HTTPStatusCode")
         return status, response.get("Error", {}).get("Code")
-    status = getattr(error, "status", None) or getattr(error, "code", None)
+    status = getattr(error, "code" if type(error).__name__ == "HttpError" else "status", None)  # gcsfs: code
     if isinstance(status, int):
         return status, None
     return reply_of(error.__cause__) if error.__cause__ else (None, None)
@@ -50,7 +62,7 @@ def reply_of(error: BaseException) -> tuple[int | None, str | None]:
 def _attempts_for(error: BaseException) -> int:
     status, code = reply_of(error)
     if status is not None:
-        return ATTEMPTS if status in _PASSING_STATUSES or code in _PASSING_CODES else 1
+        return ATTEMPTS if status in PASSING_STATUSES or code in _PASSING_CODES else 1
     classes = {cls.__name__ for cls in type(error).__mro__}
     if classes & _UNREACHABLE:  # most often a mistyped endpoint
         return _ATTEMPTS_IF_UNREACHABLE

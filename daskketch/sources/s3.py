@@ -1,57 +1,169 @@
-"""What S3 needs beyond fsspec's common interface: many connections, and reads tied to one ETag."""
+"""Ranged reads from S3 that cost little and are tied to one version of an object."""
 
+import http.client
 import os
+import ssl
 import threading
+import time
+from collections import defaultdict, deque
 from collections.abc import Mapping
-from typing import Any
+from email.utils import parsedate_to_datetime
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
+from urllib.parse import SplitResult, urlsplit
+from urllib.request import getproxies, proxy_bypass
 
 import fsspec
+import pyarrow as pa
 from fsspec.asyn import sync
 from fsspec.utils import tokenize
 
+from daskketch.sources.retry import PASSING_STATUSES, Busy, ShortRead
 from daskketch.sources.secrets import credentials_in
 
 PROTOCOLS = ("s3", "s3a")
 _CONNECTIONS = 128
-
-_clients: dict[tuple[int, str], Any] = {}
-_connecting = threading.Lock()
-
-
-def connect(url: str, options: Mapping[str, Any]) -> Any:
-    """One client for all the threads and tasks of a process, since a new one costs many requests' time."""
-    tuned = dict(options)
-    if credentials := credentials_in(url):
-        tuned["key"], tuned["secret"] = credentials
-    # botocore's retries are off, since ours would multiply them.
-    defaults = {"max_pool_connections": _CONNECTIONS, "retries": {"total_max_attempts": 1}}
-    tuned["config_kwargs"] = defaults | dict(tuned.get("config_kwargs") or {})
-    environment = sorted(pair for pair in os.environ.items() if pair[0].startswith("AWS_"))
-    identity = (os.getpid(), tokenize(tuned, environment))
-    with _connecting:
-        if identity not in _clients:
-            filesystem = fsspec.filesystem("s3", **tuned | {"skip_instance_cache": True})
-            filesystem.connect()
-            _clients[identity] = filesystem
-        return _clients[identity]
+_SIGNATURE_SECONDS = 60
+_TIMEOUT_SECONDS = 30
+_PLAIN_OPTIONS = {"key", "secret", "token", "anon", "profile", "endpoint_url", "use_ssl", "cache_regions"}
+_PLAIN_CLIENT_OPTIONS = {"region_name", "endpoint_url"}
 
 
-def get_range(filesystem: Any, url: str, start: int, end: int, etag: str) -> tuple[bytes, dict[str, Any]]:
-    """Bytes `start` to `end` of an object, and a description of the object that they came from."""
-    bucket, key, _ = filesystem.split_path(url)
-    arguments = {"Bucket": bucket, "Key": key, "Range": f"bytes={start}-{end - 1}", **filesystem.req_kw}
-    for name, value in filesystem.s3_additional_kwargs.items():
-        if name.startswith("SSECustomer") or name == "ExpectedBucketOwner":
-            arguments[name] = value
-    if etag:
-        arguments["IfMatch"] = f'"{etag}"'
+class Range(NamedTuple):
+    data: memoryview
+    served: dict[str, Any]  # describes the object that the bytes came from
 
-    async def get() -> tuple[bytes, dict[str, Any]]:
-        reply = await (await filesystem.get_s3(bucket)).get_object(**arguments)
+
+class Client:
+    """An s3fs filesystem, with a short cut for reading.
+
+    A signed URL read straight into Arrow's memory takes a third of the processor time that botocore's
+    event loop does. Unusual options, and any answer but data or throttling, are left to botocore.
+    """
+
+    def __init__(self, options: Mapping[str, Any], *, signs_plainly: bool) -> None:
+        # botocore's retries are off, since ours would multiply them.
+        config = {"max_pool_connections": _CONNECTIONS, "retries": {"total_max_attempts": 1}}
+        if signs_plainly:
+            config["signature_version"] = "s3v4"
+        ours = {
+            "config_kwargs": config | dict(options.get("config_kwargs") or {}),
+            "skip_instance_cache": True,
+        }
+        self.filesystem = fsspec.filesystem("s3", **{**options, **ours})
+        self.filesystem.connect()
+        self._plain = (
+            signs_plainly
+            and options.keys() <= _PLAIN_OPTIONS | {"client_kwargs"}
+            and (options.get("client_kwargs") or {}).keys() <= _PLAIN_CLIENT_OPTIONS
+        )
+        self._refusing: set[str] = set()  # buckets that only botocore could read
+        self._idle: dict[str, deque[http.client.HTTPConnection]] = defaultdict(deque)
+        self._signed = lru_cache(maxsize=256)(self._sign)
+
+    def get(self, url: str, start: int, end: int, etag: str) -> Range:
+        bucket, key, _ = self.filesystem.split_path(url)
+        span, match = f"bytes={start}-{end - 1}", f'"{etag}"' if etag else None
+        if self._plain and bucket not in self._refusing:
+            target = self._signed(url, int(time.time() // _SIGNATURE_SECONDS))
+            headers = {"Range": span} | ({"If-Match": match} if match else {})
+            if target and (found := self._get_directly(target, headers, end - start)):
+                return found
+        arguments = {"Bucket": bucket, "Key": key, "Range": span} | ({"IfMatch": match} if match else {})
+        found = sync(self.filesystem.loop, self._get_with_botocore, arguments)
+        self._refusing.add(bucket)
+        return found
+
+    def _sign(self, url: str, period: int) -> SplitResult | None:
+        target = urlsplit(self.filesystem.url(url, expires=15 * _SIGNATURE_SECONDS))
+        return None if _is_proxied(target.scheme, target.netloc) else target
+
+    def _get_directly(self, target: SplitResult, headers: dict[str, str], length: int) -> Range | None:
+        try:
+            connection, reply = self._ask(target, headers)
+        except ssl.SSLCertVerificationError:  # botocore has certificates of its own
+            return None
+        try:
+            if reply.status in PASSING_STATUSES:
+                raise Busy(f"the store answered {reply.status} {reply.reason}")
+            # Some servers answer a range with 200, so the header decides.
+            sent, _, size = reply.getheader("Content-Range", "").partition("/")
+            if sent != headers["Range"].replace("=", " ") or not size.isdigit():
+                connection.close()
+                return None
+            data = memoryview(pa.allocate_buffer(length)).cast("B")
+            if (count := reply.readinto(data)) != length:
+                raise ShortRead(count, length)
+        except BaseException:
+            connection.close()
+            raise
+        if len(self._idle[target.netloc]) < _CONNECTIONS:
+            self._idle[target.netloc].append(connection)
+        modified = reply.getheader("Last-Modified")
+        served = {
+            "ETag": reply.getheader("ETag"),
+            "LastModified": modified and parsedate_to_datetime(modified),
+        }
+        return Range(data, served | {"size": int(size)})
+
+    def _ask(
+        self, target: SplitResult, headers: dict[str, str]
+    ) -> tuple[http.client.HTTPConnection, http.client.HTTPResponse]:
+        def ask(connection: http.client.HTTPConnection) -> http.client.HTTPResponse:
+            try:
+                connection.request("GET", f"{target.path}?{target.query}".removesuffix("?"), headers=headers)
+                return connection.getresponse()
+            except BaseException:
+                connection.close()
+                raise
+
+        try:
+            connection = self._idle[target.netloc].pop()
+            return connection, ask(connection)
+        except (IndexError, ConnectionError, ssl.SSLEOFError):  # none was idle, or the server had hung up
+            if target.scheme == "https":
+                connection = http.client.HTTPSConnection(
+                    target.netloc, timeout=_TIMEOUT_SECONDS, context=_tls()
+                )
+            else:
+                connection = http.client.HTTPConnection(target.netloc, timeout=_TIMEOUT_SECONDS)
+        return connection, ask(connection)
+
+    async def _get_with_botocore(self, arguments: dict[str, Any]) -> Range:
+        for name, value in self.filesystem.s3_additional_kwargs.items():
+            if name.startswith("SSECustomer") or name == "ExpectedBucketOwner":
+                arguments[name] = value
+        client = await self.filesystem.get_s3(arguments["Bucket"])
+        reply = await client.get_object(**arguments, **self.filesystem.req_kw)
         try:
             size = reply.get("ContentRange", "").rpartition("/")[2] or reply["ContentLength"]
-            return await reply["Body"].read(), reply | {"size": int(size)}
+            return Range(memoryview(await reply["Body"].read()), reply | {"size": int(size)})
         finally:
             reply["Body"].close()
 
-    return sync(filesystem.loop, get)
+
+@cache
+def _tls() -> ssl.SSLContext:
+    return ssl.create_default_context(cafile=os.environ.get("AWS_CA_BUNDLE"))
+
+
+@cache
+def _is_proxied(scheme: str, host: str) -> bool:
+    return scheme in getproxies() and not proxy_bypass(host)
+
+
+_clients: dict[tuple[int, str], Client] = {}
+_connecting = threading.Lock()
+
+
+def connect(url: str, options: Mapping[str, Any]) -> Client:
+    """One client for all the threads and tasks of a process, since a new one costs many requests' time."""
+    if credentials := credentials_in(url):
+        options = {**options, "key": credentials[0], "secret": credentials[1]}
+    signs_plainly = "--x-s3" not in url and "://arn:" not in url  # directory buckets and access points do not
+    environment = sorted(pair for pair in os.environ.items() if pair[0].startswith("AWS_"))
+    identity = (os.getpid(), tokenize(options, environment, signs_plainly))
+    with _connecting:
+        if identity not in _clients:
+            _clients[identity] = Client(options, signs_plainly=signs_plainly)
+        return _clients[identity]

@@ -72,16 +72,17 @@ class Storage:
         return f"Storage({self.protocol!r})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "filesystem"}
+        return {name: value for name, value in vars(self).items() if name not in ("filesystem", "_s3")}
 
     @cached_property
     def filesystem(self) -> Any:
-        return self.attempt(self._url, self._connect)
-
-    def _connect(self) -> Any:
         if self.protocol in s3.PROTOCOLS:
-            return s3.connect(self._url, self._options)
-        return fsspec.url_to_fs(self._url, **self._options)[0]
+            return self._s3.filesystem
+        return self.attempt(self._url, lambda: fsspec.url_to_fs(self._url, **self._options)[0])
+
+    @cached_property
+    def _s3(self) -> s3.Client:
+        return self.attempt(self._url, lambda: s3.connect(self._url, self._options))
 
     def locate(self, url: str) -> str:
         """`url` made absolute and free of credentials: the form that the other methods take."""
@@ -143,28 +144,33 @@ class Storage:
 
     def read(self, file: Input, start: int = 0, end: int | None = None) -> bytes:
         """Bytes `start` to `end` of the file as it was listed."""
-        stop = file.size if end is None else min(end, file.size)
-        if start >= stop:
-            return b""
-        return self.attempt(file.url, lambda: self._read_once(file, start, stop), listed=True)
+        data = self.view(file, start, file.size if end is None else end)
+        return data.obj if isinstance(data.obj, bytes) and len(data.obj) == len(data) else bytes(data)
 
-    def _read_once(self, file: Input, start: int, end: int) -> bytes:
+    def view(self, file: Input, start: int, end: int) -> memoryview:
+        """As `read`, without a copy."""
+        end = min(end, file.size)
+        if start >= end:
+            return memoryview(b"")
+        return self.attempt(file.url, lambda: self._read_once(file, start, end), listed=True)
+
+    def _read_once(self, file: Input, start: int, end: int) -> memoryview:
         if self.is_local:
             with open(file.url, "rb") as stream:
                 stream.seek(start)
-                data = stream.read(end - start)
+                data = memoryview(stream.read(end - start))
             self.check(file)
         elif self.protocol in s3.PROTOCOLS:
             etag = "" if file.version.startswith(_UNTAGGED) else file.version
-            data, served = s3.get_range(self.filesystem, file.url, start, end, etag)
+            data, served = self._s3.get(file.url, start, end, etag)
             if _differs(served, file):  # some servers ignore If-Match
                 raise changed(file.url)
         else:
-            data = self.filesystem.cat_file(self.path(file.url), start=start, end=end)
+            data = memoryview(self.filesystem.cat_file(self.path(file.url), start=start, end=end))
         if len(data) == file.size:  # a web server may ignore the range
             data = data[start:end]
         if len(data) != end - start:
-            raise ShortRead(f"{len(data):,} bytes came of {end - start:,}")
+            raise ShortRead(len(data), end - start)
         return data
 
     def confirm(self, file: Input) -> None:

@@ -88,7 +88,7 @@ class Traffic:
     requests: int = 0
     nbytes: int = 0  # of object data that was sent in full; listings are not counted
     failures: int = 0
-    ranges: list = field(default_factory=list)  # (path, first byte, byte after the last)
+    ranges: list = field(default_factory=list)  # (path and query, first byte, byte after the last)
 
     def reset(self):
         self.requests, self.nbytes, self.failures, self.ranges = 0, 0, 0, []
@@ -160,7 +160,11 @@ class _Relay(BaseHTTPRequestHandler):
             headers.append(("Content-Length", len(body)))
         if fault == "short body":
             body, self.close_connection = body[: len(body) // 2], True
-        elif self.command == "GET" and "?" not in self.path and answer.status in (200, 206):
+        elif (
+            self.command == "GET"
+            and "/" in urlsplit(self.path).path.strip("/")
+            and answer.status in (200, 206)
+        ):
             start = int(self.headers.get("Range", "bytes=0-").removeprefix("bytes=").partition("-")[0] or 0)
             with self.server.lock:
                 traffic.nbytes += len(body)

@@ -66,7 +66,7 @@ class Prefetcher:
                 if not span.touched:
                     self._start(span)
                     self._ahead.add(span)
-                    self._ahead_bytes += len(span)
+                    self._ahead_bytes += span.nbytes
             elif self._opening and self._opening[0].done():
                 self._queue_next_file()
             else:
@@ -74,27 +74,27 @@ class Prefetcher:
         while self._unopened and len(self._opening) + len(self._opened) < self._footers.ahead:
             self._opening.append(self._pool.submit(self._open, *self._unopened.popleft()))
 
-    def _start(self, span: Span) -> Future[bytes]:
+    def _start(self, span: Span) -> Future[memoryview]:
         if span.fetch is None:
-            span.fetch = self._pool.submit(self.storage.read, span.file, span.start, span.end)
+            span.fetch = self._pool.submit(self.storage.view, span.file, span.start, span.end)
         return span.fetch
 
     def _forget(self, span: Span) -> None:
         span.touched = True
         if span in self._ahead:
             self._ahead.remove(span)
-            self._ahead_bytes -= len(span)
+            self._ahead_bytes -= span.nbytes
         elif span in self._held:
             del self._held[span]
-            self._held_bytes -= len(span)
+            self._held_bytes -= span.nbytes
 
-    def take(self, span: Span) -> bytes:
+    def take(self, span: Span) -> memoryview:
         fetch = self._start(span)
         self._forget(span)
-        while self._held and self._held_bytes + len(span) > HELD_BYTES and not span.read_once:
+        while self._held and self._held_bytes + span.nbytes > HELD_BYTES and not span.read_once:
             self.release(next(iter(self._held)))
         self._held[span] = None
-        self._held_bytes += len(span)
+        self._held_bytes += span.nbytes
         self._top_up()
         return fetch.result()
 
@@ -140,9 +140,9 @@ class RemoteFile(Seekable):
             return memoryview(self._tail)[start - tail_start : end - tail_start]
         at = bisect_right(self._starts, start) - 1
         if at < 0 or start >= self.spans[at].end:  # Arrow reads past the chunks of some old writers
-            return memoryview(self._owner.storage.read(self.footer.file, start, end))
+            return self._owner.storage.view(self.footer.file, start, end)
         span = self.spans[at]
-        block = memoryview(self._owner.take(span))[start - span.start : end - span.start]
+        block = self._owner.take(span)[start - span.start : end - span.start]
         if span.read_once and end >= span.end:
             self._owner.release(span)
         return block

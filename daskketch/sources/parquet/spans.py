@@ -25,10 +25,11 @@ class Span:
     last_turn: int
     read_once: bool  # it is a block of a streamed group
     gaps: int = 0
-    fetch: Future[bytes] | None = None
+    fetch: Future[memoryview] | None = None
     touched: bool = False
 
-    def __len__(self) -> int:
+    @property
+    def nbytes(self) -> int:
         return self.end - self.start
 
     def absorb(self, other: "Span") -> bool:
