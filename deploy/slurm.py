@@ -23,6 +23,8 @@ def job_options(arguments: argparse.Namespace) -> dict[str, Any]:
         "cores": 16,
         "processes": 4,
         "memory": "32GiB",
+        # TLS does not cover the workers' status pages, so they stay on each node's loopback.
+        "worker_extra_args": ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
         # Compiled kernels go to the node's own disk, since a home folder may be read-only there.
         "job_script_prologue": [
             'export NUMBA_CACHE_DIR="$(mktemp -d)"',
