@@ -15,7 +15,7 @@ from daskketch.operators.batch import Batch, Slab
 _MOST_ROWS = 2**18
 _MOST_VALUES = 2**24  # narrow types are widened a chunk at a time
 _PROBES = 15
-_NO_ROWS = np.empty(0, np.int64)
+_NO_ROWS = np.empty((0, 0), np.int64)
 
 # Rows of a chunk: a slice with both of its ends, or their int64 positions.
 Rows = slice | np.ndarray
@@ -60,12 +60,33 @@ class Chunk:
     def tile(
         self, rows: Rows, scale: np.ndarray, shift: np.ndarray, columns: slice = slice(None)
     ) -> np.ndarray:
-        """(column - shift) · scale, with one row for each dense column and one column for each of `rows`."""
+        """(column - shift) · scale at these rows, for each dense column.
+
+        `rows` and `scale` may have two axes, for several hands of interleaved rows.
+        """
         first, last, _ = columns.indices(len(self.slots))
-        out = np.empty((last - first, count(rows)))
-        start, positions = (rows.start, _NO_ROWS) if isinstance(rows, slice) else (0, rows)
-        _pack(self._addresses, self.nrows, first, start, positions, scale, shift, out)
-        return out
+        grid = np.atleast_2d(scale)
+        out = np.empty((last - first, *grid.shape))
+        start, picks = (rows.start, _NO_ROWS) if isinstance(rows, slice) else (0, rows.reshape(grid.shape))
+        _pack(self._addresses, self.nrows, first, start, picks, grid, shift, out)
+        return out.reshape(len(out), *scale.shape)
+
+    def dealt(self, rows: np.ndarray, keep: np.ndarray) -> "Chunk":
+        """A copy of these rows (hands, rounds), hand after hand."""
+        numeric = self.tile(rows, np.ones(rows.shape), np.zeros(len(self.slots)), slice(1, None))
+        rows = rows.ravel()
+        return Chunk(
+            0,
+            len(rows),
+            keep.ravel(),
+            None if self.weight is None else self.weight[rows],
+            self.slots,
+            list(numeric.reshape(len(numeric), len(rows))),
+            [
+                (slots, codes[rows], None if values is None else values[rows])
+                for slots, codes, values in self.coded
+            ],
+        )
 
     def times(self, matrix: np.ndarray, rows: Rows) -> np.ndarray:
         """These rows, unweighted, times a matrix that has one row for each slot."""
@@ -172,20 +193,25 @@ def _pack(
     out: np.ndarray,
 ) -> None:
     # Addresses let one compiled kernel take any number of columns without holding the GIL between them.
+    hands, length = scale.shape
+    step = length if hands == 1 else 8
     for c in range(len(out)):
-        target = out[c]
         if first + c == 0:
-            for i in range(len(target)):
-                target[i] = scale[i]
+            for hand in range(hands):
+                for i in range(length):
+                    out[c, hand, i] = scale[hand, i]
             continue
         column = numba.carray(_as_pointer(addresses[first + c - 1]), nrows)[start:]  # type: ignore[call-arg]
         centre = shift[first + c]
-        if len(rows):
-            for i in range(len(target)):
-                target[i] = (column[np.uint64(rows[i])] - centre) * scale[i]
-        else:
-            for i in range(len(target)):
-                target[i] = (column[i] - centre) * scale[i]
+        if not len(rows):
+            for i in range(length):
+                out[c, 0, i] = (column[i] - centre) * scale[0, i]
+            continue
+        # Hands take neighbouring rows, so they advance together and share each line of the cache.
+        for low in range(0, length, step):
+            for hand in range(hands):
+                for i in range(np.uint64(low), np.uint64(min(low + step, length))):
+                    out[c, hand, i] = (column[np.uint64(rows[hand, i])] - centre) * scale[hand, i]
 
 
 @kernel

@@ -15,7 +15,7 @@ from daskketch.operators.countsketch import Witness
 from daskketch.operators.exact import Factors, join_groups
 from daskketch.operators.hashing import row_bits, stream_key
 
-_PANEL_VALUES = 2**19
+_PANEL_VALUES = 2**18
 
 
 @dataclass
@@ -136,9 +136,7 @@ class BlockProjection(Projection):
             rows, live = within(batch, chunk, source)
             if not live.any():
                 continue
-            # A row that counts stands in for the others, which may hold NaN, and is scaled by zero.
-            rows = np.where(live, rows, rows.flat[live.argmax()]).ravel()
-            scale = chunk.roots(rows) * live.ravel() * self.scale
+            scale = chunk.roots(rows.ravel()).reshape(rows.shape) * live * self.scale
             multiply = self.multiplier(batch.key, block, first - block * size, source)
             for slots, panel in _panels(chunk, rows, scale):
                 sketches = multiply(panel.reshape(len(slots), *source.shape))
@@ -147,20 +145,25 @@ class BlockProjection(Projection):
 
 
 def within(batch: Batch, chunk: Chunk, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where these rows of the source lie in the chunk, and whether they are among its kept rows."""
+    """Where these rows of the source lie in the chunk, and whether they are among its kept rows.
+
+    Those that are not may hold NaN or lie outside, so a kept row stands in for them.
+    """
     rows = source - (batch.offset + chunk.start)
     live = rows.view(np.uint64) < chunk.nrows
     if chunk.keep is not None:
         live &= chunk.keep.take(rows, mode="clip")
+    rows[~live] = 0 if chunk.keep is None else chunk.keep.argmax()
     return rows, live
 
 
 def _panels(chunk: Chunk, rows: np.ndarray, scale: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """A few slots at a time, with their columns over these rows. Levels that the rows lack are skipped."""
-    step = min(max(_PANEL_VALUES // len(rows), 1), 256)
+    step = min(max(_PANEL_VALUES // rows.size, 1), 256)
     for start in range(0, len(chunk.slots), step):
         part = slice(start, start + step)
         yield chunk.slots[part], chunk.tile(rows, scale, np.zeros(len(chunk.slots)), part)
+    rows, scale = rows.ravel(), scale.ravel()
     for slots, codes, values in chunk.coded:
         picked = slots[codes[rows]]
         order = np.argsort(picked, kind="stable")

@@ -26,7 +26,11 @@ class Gaussian(Projection):
         if self.hands > 1:
             start, stop = self.rounds(batch, chunk)
             rows, live = within(batch, chunk, self.deal(batch.key, start, stop - start))
-            hands = [dealt[counts] for dealt, counts in zip(rows, live, strict=True)]
+            chunk, hands = chunk.dealt(rows, live), []
+            for hand, counts in enumerate(live):
+                kept = hand * len(counts) + np.flatnonzero(counts)
+                unbroken = len(kept) and kept[-1] - kept[0] + 1 == len(kept)
+                hands.append(slice(int(kept[0]), int(kept[-1]) + 1) if unbroken else kept)
         for hand, dealt in enumerate(hands):
             if count(dealt):
                 state.factors.setdefault(hand, Factor()).absorb(chunk, dealt, chunk.roots(dealt))

@@ -33,7 +33,7 @@ class _Signs(BlockProjection):
         return lambda panel: np.matmul(panel.transpose(1, 0, 2), matrices).transpose(1, 0, 2)
 
     def slow_seconds(self, nrows: int, width: int) -> float:
-        return nrows * self.recipe.m * (self.recipe.J // self.hands) * (1e-9 + 6e-11 * width)
+        return nrows * self.recipe.m * (self.recipe.J // self.hands) * (1.3e-9 + 7e-11 * width)
 
 
 class Rademacher(_Signs):

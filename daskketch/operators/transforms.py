@@ -26,7 +26,7 @@ class _Transform(BlockProjection):
     @property
     def block_rows(self) -> int:
         # Short enough for a column to stay in the cache, and long enough to outweigh the m draws.
-        return 2048 if self.recipe.m <= 2048 else min(1 << (self.recipe.m - 1).bit_length(), 2**16)
+        return min(max(1 << (self.recipe.m - 1).bit_length(), 2**12), 2**16)
 
     def multiplier(self, key: str, block: int, first: int, rows: np.ndarray) -> Callable[..., np.ndarray]:
         m, J, rounds = self.recipe.m, self.recipe.J, rows.shape[1]
