@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from daskketch.errors import SketchError
-from daskketch.sources.base import Input, Part, Piece, Reader, Request, Source, kind_of
+from daskketch.sources.base import Input, Kind, Part, Piece, Reader, Request, Source, kind_of
 from daskketch.sources.filters import Filter
 from daskketch.sources.hive import Partitions
 from daskketch.sources.listing import Listing
@@ -32,8 +32,14 @@ class FileSource(View):
         kinds = {key: kind_of(dtype) for key, dtype in partitions.types.items()}
         # Some writers store a key inside the files too. That copy has the true type, so it is the one used.
         stored = {key for key in kinds if key in inner.schema}
-        if len(files) < len(listing.files) and any(inner.schema[key] is not kinds[key] for key in stored):
-            files = _matching(listing.files, partitions, row_filter, ignored=stored)
+        # It may also say more than the folder does, as a timestamp in a folder of one day.
+        doubtful = {
+            key
+            for key in (stored if len(files) < len(listing.files) else ())
+            if key in partitions.constant or kinds[key] is Kind.TIME or inner.schema[key] is not kinds[key]
+        }
+        if doubtful:
+            files = _matching(listing.files, partitions, row_filter, ignored=doubtful)
             inner = open_format(replace(listing, files=files or listing.files))
         if not files:
             raise SketchError(f"No rows are left: filters rules out every folder of {listing.root}.")

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from enum import Enum
 from typing import TypeVar
@@ -10,6 +9,7 @@ from typing import TypeVar
 from daskketch.errors import SketchError, listing, warn
 from daskketch.sources.base import Input
 from daskketch.sources.listing import Listing
+from daskketch.sources.retry import request_pool
 
 T = TypeVar("T")
 
@@ -96,7 +96,7 @@ def _parquet_by_magic(found: Listing, files: Sequence[Input]) -> set[str]:
     """Which `files` are Parquet. If a sample of many agrees, the rest follow; a wrong one fails when read."""
 
     def sniff(some: Sequence[Input]) -> set[str]:
-        with ThreadPoolExecutor(1 if found.storage.is_local else _SNIFFED) as pool:
+        with request_pool() as pool:
             starts = pool.map(lambda file: found.storage.read(file, 0, 4), some)
             return {file.url for file, start in zip(some, starts, strict=True) if start in (b"PAR1", b"PARE")}
 

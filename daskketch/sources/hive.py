@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -10,11 +11,12 @@ from daskketch.errors import SketchError
 from daskketch.sources.base import Input
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
+_SQL_NULL = "NULL"  # as DuckDB once wrote it; among other text it stays text
+_INTEGER = r"-?\d+"
 _NUMBER = r"[-+]?(\d+\.?\d*(e[-+]\d+)?|\.\d+|inf|nan)"
 _DAY = r"\d{4}-\d\d-\d\d"
 _TIME = _DAY + r"[ T]\d\d:\d\d(:\d\d(\.\d+)?)?"
 _TYPES = (
-    (r"-?\d+", pa.int64()),
     (_NUMBER, pa.float64()),
     (r"true|false", pa.bool_()),
     (_DAY, pa.date32()),
@@ -38,21 +40,28 @@ def _pairs(folder: str) -> dict[str, str | None]:
     }
 
 
-def _typed(texts: set[str]) -> dict[str, pa.Scalar]:
-    """The values that `texts` spell, in the first type that holds them all and keeps them apart."""
-    ordered = sorted(texts)
-    values = pa.array(ordered, pa.string())
-    whole = all(re.fullmatch(r"-?\d+", text) for text in ordered)
-    for pattern, dtype in _TYPES[:1] if whole else _TYPES[1:]:
-        if all(re.fullmatch(pattern, text, re.IGNORECASE) for text in ordered):
+def _type_of(texts: set[str]) -> pa.DataType:
+    """The first type that holds all the values that `texts` spell, and keeps them apart."""
+    if not texts:
+        return pa.null()
+    whole = all(re.fullmatch(_INTEGER, text) for text in texts)
+    for pattern, dtype in [(_INTEGER, pa.int64())] if whole else _TYPES:
+        if all(re.fullmatch(pattern, text, re.IGNORECASE) for text in texts):
             try:
-                cast = values.cast(dtype)
+                values = pa.array(list(texts)).cast(dtype)
             except pa.ArrowInvalid:
                 continue
             # "1" and "1.0" are one number, but "01" and "1" are two codes.
-            if not whole or len(cast.unique()) == len(cast):
-                return dict(zip(ordered, cast, strict=True))
-    return dict(zip(ordered, values, strict=True))
+            if not whole or len(values.unique()) == len(values):
+                return dtype
+    return pa.string()
+
+
+@lru_cache(maxsize=4096)
+def _value(text: str | None, dtype: pa.DataType) -> pa.Scalar:
+    if text is None or (text == _SQL_NULL and dtype != pa.string()):
+        return pa.scalar(None, dtype)
+    return pa.scalar(text).cast(dtype)
 
 
 class Partitions:
@@ -60,11 +69,12 @@ class Partitions:
 
     def __init__(self, files: Sequence[Input], root: str) -> None:
         self._top = above_partitions(root).rstrip("/") + "/"
-        found = [_pairs(folder) for folder in {self.folder(file) for file in files}]
-        self.types: dict[str, pa.DataType] = {}
-        for key in dict.fromkeys(key for pairs in [_pairs(self.folder(files[0])), *found] for key in pairs):
-            values = _typed({text for pairs in found if (text := pairs.get(key)) is not None})
-            self.types[key] = next(iter(values.values())).type if values else pa.null()
+        found = [_pairs(folder) for folder in dict.fromkeys(map(self.folder, files))]
+        texts: dict[str, set[str]] = {}
+        for pairs in found:
+            for key, text in pairs.items():
+                texts.setdefault(key, set()).add(_SQL_NULL if text is None else text)
+        self.types = {key: _type_of(spelled - {_SQL_NULL}) for key, spelled in texts.items()}
         # Keys in the path that the user gave are the same in every row.
         self.constant = frozenset(_pairs(root[len(self._top) :]))
 
@@ -73,10 +83,7 @@ class Partitions:
         return below.rpartition("/")[0]
 
     def values(self, file: Input) -> dict[str, pa.Scalar]:
-        return {
-            key: pa.scalar(None, self.types[key]) if text is None else pa.scalar(text).cast(self.types[key])
-            for key, text in _pairs(self.folder(file)).items()
-        }
+        return {key: _value(text, self.types[key]) for key, text in _pairs(self.folder(file)).items()}
 
     def require(self, files: Sequence[Input], keys: Sequence[str]) -> None:
         for folder, file in {self.folder(file): file for file in files}.items():

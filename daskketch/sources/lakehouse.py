@@ -4,10 +4,10 @@ import os
 import posixpath
 import re
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
 
 from daskketch.errors import SketchError, warn
 from daskketch.sources.hive import above_partitions
+from daskketch.sources.retry import request_pool
 from daskketch.sources.storage import WEB_PROTOCOLS, Storage
 
 _LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata": "Iceberg"}
@@ -30,12 +30,15 @@ def refusal(folder: str, name: str) -> SketchError:
     )
 
 
-def refuse_tables(storage: Storage, bases: set[str], urls: list[str]) -> None:
-    """Fail if the files at `urls`, found by searching `bases`, belong to a table."""
+def refuse_tables(storage: Storage, bases: set[str], urls: list[str], seen: set[str]) -> None:
+    """Fail if the files at `urls`, found by searching `bases`, belong to a table.
+
+    The folders in `seen` were listed in full, and need no second look.
+    """
     tables = tables_among(urls)
     if not tables:
         folders = {posixpath.dirname(url) for url in urls} if storage.is_local else set()
-        tables = _probe(storage, _candidates(bases, folders))
+        tables = _probe(storage, _candidates(bases, folders) - seen)
     for folder, name in tables.items():
         raise refusal(folder, name)
 
@@ -80,6 +83,6 @@ def _probe(storage: Storage, folders: set[str]) -> dict[str, str]:
         return storage.attempt(log, look_if_allowed)
 
     logs = [f"{folder}/{log}" for folder in sorted(folders) if not folder.endswith("://") for log in _LOGS]
-    with ThreadPoolExecutor(16) as pool:
+    with request_pool() as pool:
         seen = map(contents, logs) if storage.is_local else pool.map(contents, logs)
         return tables_among(url for urls in seen for url in urls)

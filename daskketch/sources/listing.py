@@ -6,7 +6,6 @@ import posixpath
 import re
 import stat
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -17,10 +16,10 @@ from daskketch.errors import SketchError, listing, warn
 from daskketch.sources import lakehouse, s3
 from daskketch.sources.base import Input
 from daskketch.sources.hive import above_partitions
+from daskketch.sources.retry import request_pool
 from daskketch.sources.storage import WEB_PROTOCOLS, Storage, local_version, protocol_of, remote_version
 
 _MAGIC = re.compile(r"[*?\[]")
-_LISTING_THREADS = 32
 _MANY_IN_ONE_FOLDER = 16
 
 
@@ -44,6 +43,7 @@ class _Found(NamedTuple):
     base: str  # the folder that keys would be relative to, were this the only path
     entries: list[_Entry]
     named: bool = False
+    complete: bool = False  # all that lies below `base` was seen
 
 
 def list_files(
@@ -130,7 +130,8 @@ def _visible(url: str, found: _Found) -> list[_Entry]:
 def _check_table_formats(storage: Storage, found: Sequence[_Found]) -> None:
     searched = [one for one in found if not one.named]
     urls = [entry.url for one in searched for entry in one.entries]
-    lakehouse.refuse_tables(storage, {one.base for one in searched}, urls)
+    seen = {one.base for one in searched if one.complete}
+    lakehouse.refuse_tables(storage, {one.base for one in searched}, urls, seen)
     if len(found) > 1 and not searched:
         lakehouse.warn_of_tables(storage, _common_folder({one.base for one in found}))
 
@@ -182,7 +183,7 @@ def _find_remote(storage: Storage, urls: Sequence[str]) -> list[_Found]:
         folder = posixpath.dirname(url)
         by_folder[folder] = by_folder.get(folder, 0) + 1
     crowded = [folder for folder, count in by_folder.items() if count >= _MANY_IN_ONE_FOLDER]
-    with ThreadPoolExecutor(_LISTING_THREADS) as pool:
+    with request_pool() as pool:
         known = {
             entry.url: entry for some in pool.map(lambda f: _peek(storage, f), crowded) for entry in some
         }
@@ -220,19 +221,33 @@ def _find_one_remote(storage: Storage, url: str) -> _Found:
     on_web = storage.protocol in WEB_PROTOCOLS
     if _MAGIC.search(url) and not on_web and (matches := _glob_remote(storage, url)).entries:
         return matches
+    # Whichever is likelier is tried first, since each try is a round trip.
+    seems_folder = not on_web and "." not in url.rpartition("/")[2]
+    if seems_folder and (below := _list_folder(storage, url)).entries:
+        return below
     try:
         info = filesystem.info(storage.path(url))
     except FileNotFoundError:
         if storage.protocol in s3.PROTOCOLS:  # its error tells a missing bucket from a missing key
             filesystem.call_s3("list_objects_v2", Bucket=filesystem.split_path(url)[0], MaxKeys=1)
         raise
-    if info["type"] == "file" and (info["size"] or on_web):
-        if info["size"] is None:
-            raise SketchError(f"The server does not give the size of {url}. Download the file first.")
-        return _Found(posixpath.dirname(url), [_Entry(url, info["size"], remote_version(info))], named=True)
+    is_file = info["type"] == "file"
+    if is_file and info["size"] is None:
+        raise SketchError(f"The server does not give the size of {url}. Download the file first.")
     # An empty object may only mark a folder of the same name.
-    entries = _entries(storage, filesystem.find(url, detail=True).values())
-    return _Found(url, [entry for entry in entries if entry.url.startswith(_inside(url))])
+    if not (is_file and info["size"]) and ((below := _list_folder(storage, url)).entries or not is_file):
+        return below
+    return _Found(posixpath.dirname(url), [_Entry(url, info["size"], remote_version(info))], named=True)
+
+
+def _list_folder(storage: Storage, url: str) -> _Found:
+    try:
+        entries = _entries(storage, storage.filesystem.find(url, detail=True).values())
+    except PermissionError:
+        if storage.filesystem.info(url)["type"] != "file":  # one may be allowed to read but not to list
+            raise
+        entries = []
+    return _Found(url, [entry for entry in entries if entry.url.startswith(_inside(url))], complete=True)
 
 
 def _glob_remote(storage: Storage, pattern: str) -> _Found:
@@ -258,4 +273,4 @@ def _glob_remote(storage: Storage, pattern: str) -> _Found:
     for folder, name in tables.items():
         if any(entry.url.startswith(_inside(folder)) for entry in kept):
             raise lakehouse.refusal(folder, name)
-    return _Found(base, kept)
+    return _Found(base, kept, complete=not narrowed.get("prefix"))

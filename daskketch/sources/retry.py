@@ -1,13 +1,16 @@
-"""Which failures of a remote store are worth another try, and the back-off between tries."""
+"""Requests to a remote store: which failures are worth another try, and the back-off between tries."""
 
 import errno
 import random
-import time
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 T = TypeVar("T")
 
+REQUESTS_AT_ONCE = 32
 ATTEMPTS = 10
 FIRST_PAUSE = 0.05
 LONGEST_PAUSE = 10.0
@@ -36,6 +39,7 @@ _UNREACHABLE = {
 _ATTEMPTS_IF_UNREACHABLE = 4
 
 _jitter = random.Random()  # its own, so that a retry leaves the user's random state alone
+_thread = threading.local()
 
 
 class ShortRead(ConnectionError):
@@ -73,12 +77,24 @@ def _attempts_for(error: BaseException) -> int:
 
 def retrying(call: Callable[[], T]) -> T:
     """The result of `call`, tried again after throttling, resets and short reads."""
-    failures = 0
+    failures, abandoned = 0, getattr(_thread, "abandoned", None) or threading.Event()
     while True:
         try:
             return call()
         except Exception as error:
             failures += 1
-            if failures >= _attempts_for(error):
+            pause = min(LONGEST_PAUSE, FIRST_PAUSE * 2 ** (failures - 1)) * _jitter.uniform(0.5, 1.0)
+            if failures >= _attempts_for(error) or abandoned.wait(pause):
                 raise
-        time.sleep(min(LONGEST_PAUSE, FIRST_PAUSE * 2 ** (failures - 1)) * _jitter.uniform(0.5, 1.0))
+
+
+@contextmanager
+def request_pool() -> Iterator[ThreadPoolExecutor]:
+    """Threads for requests. Leaving the block drops those that wait, and ends the others' retries."""
+    abandoned = threading.Event()
+    pool = ThreadPoolExecutor(REQUESTS_AT_ONCE, "daskketch-fetch", setattr, (_thread, "abandoned", abandoned))
+    try:
+        yield pool
+    finally:
+        abandoned.set()
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 from urllib.parse import unquote
 
-# AWS secrets may hold slashes, and Hive values may hold "@": so a password has no "=" before its padding.
-_USERINFO = re.compile(r"(?<=://)([^/:@\s]*):([^@\s=]*=*)@")
+# AWS secrets may hold slashes, and Hive values may hold "@": so a password with a slash has no inner "=".
+_USERINFO = re.compile(r"(?<=://)([^/:@\s]*):([^/\s]*|[^@\s=]*=*)@")
 _WEB_TOKEN = re.compile(r"(?<=://)[^/:@\s]+@")
 _WEB_URL = re.compile(r"https?://[^\s'\"]+")
 _HARMLESS = re.compile(r"region|endpoint|profile|style|host|protocol|version|mode|cache", re.IGNORECASE)

@@ -42,6 +42,9 @@ CASES = [
     (pa.string(), ["", "a", "z", "é"], ["b"]),
     (pa.dictionary(pa.int32(), pa.string()), ["a", "z", "é"], ["b"]),
     (pa.binary(), [b"a", b"\x7f", b"\xff"], [b"b"]),
+    (pa.decimal128(38, 1), [Decimal(f"{10**36 + step}.1") for step in (0, 1)], []),
+    (pa.decimal32(5, 2), CENTS, []),
+    (pa.date64(), DAYS, []),
     (pa.date32(), DAYS, [dt.date(2000, 1, 1)]),
     (pa.timestamp("s"), TIMES, [TIMES[1] + dt.timedelta(microseconds=1)]),
     (pa.timestamp("ns"), TIMES[:3], [TIMES[3]]),
@@ -132,6 +135,12 @@ def test_a_key_that_the_files_store_as_text_stays_text(tmp_path):
         write(tmp_path / f"code={code}/part.parquet", {"code": [code]})
     assert values_of(tmp_path, "code", filters=[("code", "!=", "7")]) == ["007", "010"]
     assert values_of(tmp_path, "code", filters=[("code", "=", "010")]) == ["010"]
+
+
+def test_a_stored_time_is_not_judged_by_the_day_of_its_folder(tmp_path):
+    for time in TIMES[1:3]:
+        write(tmp_path / f"t={time.date()}/part.parquet", {"t": [time]})
+    assert values_of(tmp_path, "t", filters=[("t", ">", "2020-01-01 06:00")]) == TIMES[1:3]
 
 
 @pytest.mark.parametrize(

@@ -148,6 +148,7 @@ def test_table_formats_are_refused_however_they_are_reached(tmp_path, name, log,
     [
         (["New%20York", "__HIVE_DEFAULT_PARTITION__", "a%2Fb%3D"], ["New York", None, "a/b="], Kind.LEVELS),
         (["-1", "02", "__HIVE_DEFAULT_PARTITION__"], [-1, 2, None], Kind.NUMBER),
+        (["1", "NULL"], [1, None], Kind.NUMBER),
         (["01", "1"], ["01", "1"], Kind.LEVELS),
         (["1", "1.0", "2.5"], [1.0, 1.0, 2.5], Kind.NUMBER),
         (["1", "x"], ["1", "x"], Kind.LEVELS),
@@ -181,4 +182,6 @@ def test_parts_and_readers_stay_small_whatever_the_number_of_files(tmp_path):
         (tmp_path / f"k={number}" / "part.parquet").hardlink_to(first)
     source, request = open_source(tmp_path), Request(("x", "k"))
     assert len(pickle.dumps(source.reader(request))) < 2000
-    assert len(pickle.dumps(source.parts(request))) < 500 * (len(str(first)) + 100)
+    pickled = pickle.dumps(source.parts(request))
+    assert len(pickled) < 500 * 100
+    assert pickle.loads(pickled) == source.parts(request)

@@ -205,6 +205,20 @@ def test_shares_and_single_groups_cover_each_row_once(tmp_path, monkeypatch):
         assert (piece.part, piece.offset) == (group.part.label, 130 * number)
 
 
+def test_stored_bytes_of_most_columns(tmp_path):
+    names = [f"x{number}" for number in range(9)]
+    path = write(
+        tmp_path / "t.parquet",
+        {name: np.arange(50) // (1 + int(name[1])) for name in names},
+        row_group_size=20,
+    )
+    source, request, metadata = open_source(path), Request(tuple(names[1:])), pq.read_metadata(path)
+    assert [group.part.nbytes for group in source.surveyor(request)(source.parts(request))] == [
+        sum(metadata.row_group(group).column(leaf).total_compressed_size for leaf in range(1, 9))
+        for group in range(3)
+    ]
+
+
 @pytest.mark.parametrize("columns", [(), ("x",), ("s", "x")])
 def test_a_huge_row_group_comes_in_batches(tmp_path, columns):
     nrows = pieces.LAZY_ROWS + 5

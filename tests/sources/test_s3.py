@@ -7,6 +7,7 @@ import sys
 import threading
 import traceback
 
+import fsspec
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
@@ -152,6 +153,7 @@ def test_a_replaced_or_removed_file_fails_without_retries(bucket, traffic, route
     [
         (URL, {"secret": SECRET + "-wrong"}, "Access to s3://bucket/data was denied"),
         (f"s3://{KEY}:{SECRET}/wrong@bucket/data", {}, "Access to s3://bucket/data was denied"),
+        (f"s3://{KEY}:a=b@{SECRET}@bucket/data", {}, "Access to s3://bucket/data was denied"),
         ("s3://no-such-bucket/data", {}, "bucket of s3://no-such-bucket/data does not exist"),
         ("s3://no-such-bucket/*.parquet", {}, "bucket of .* does not exist"),
         ("s3://bucket/nothing", {}, "No files found"),
@@ -195,6 +197,17 @@ def test_missing_s3fs_says_how_to_install_it(options):
         "pip install s3fs"
         in subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stderr
     )
+
+
+def test_another_filesystem_reads_and_notices_a_change(bucket, tmp_path):
+    memory, url = fsspec.filesystem("memory"), f"memory://{tmp_path.name}"
+    memory.put(f"{bucket}/data/", url, recursive=True)
+    source = open_source(url)
+    assert rows_of(source, THREE) == rows_of(open_source(bucket / "data"), THREE)
+    memory.pipe(f"{url}/k=c/0.parquet", memory.cat(f"{url}/k=c/0.parquet") + b"more")
+    with pytest.raises(SketchError, match=r"0\.parquet was replaced"):
+        rows_of(source, THREE)
+    memory.rm(url, recursive=True)
 
 
 def test_a_signed_web_address_is_read_and_its_signature_hidden(bucket):

@@ -1,7 +1,7 @@
 """What a file's footer says: its columns, where their chunks lie, and their statistics."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import accumulate
@@ -113,9 +113,31 @@ class Footer:
             start = column.dictionary_page_offset
         return start, start + column.total_compressed_size
 
+    def _extent(self, group: int) -> tuple[int, int]:
+        return self.chunk(group, 0)[0], self.chunk(group, self.metadata.num_columns - 1)[1]
+
     def midpoint(self, group: int) -> int:
-        middle = (self.chunk(group, 0)[0] + self.chunk(group, self.metadata.num_columns - 1)[1]) // 2
-        return min(max(middle, 0), self.file.size - 1)
+        return min(max(sum(self._extent(group)) // 2, 0), self.file.size - 1)
+
+    def stored_bytes(self, groups: Sequence[int], names: Iterable[str]) -> list[int]:
+        """The size of the named columns in each of `groups`."""
+        if not groups:
+            return []
+
+        def size(group: int, leaves: Iterable[int]) -> int:
+            column = self.groups[group].column
+            return sum([column(leaf).total_compressed_size for leaf in leaves])
+
+        def size_without(group: int, leaves: Iterable[int]) -> int:
+            start, end = self._extent(group)
+            return end - start - size(group, leaves)
+
+        wanted = {self.leaves[name] for name in names}
+        others = set(range(self.metadata.num_columns)) - wanted
+        # Each chunk looked up costs time, and most writers leave no gaps between chunks.
+        if len(others) + 4 < len(wanted) and size_without(groups[0], others) == size(groups[0], wanted):
+            return [size_without(group, others) for group in groups]
+        return [size(group, wanted) for group in groups]
 
     def bounds(self, group: int, name: str) -> Bounds | None:
         """The range of a column in a row group, if its statistics can be trusted."""

@@ -4,7 +4,7 @@ import threading
 import uuid
 from collections import OrderedDict, deque
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 
 import pyarrow as pa
@@ -13,9 +13,9 @@ import pyarrow.parquet as pq
 from daskketch.errors import SketchError
 from daskketch.sources.base import Input
 from daskketch.sources.parquet.footer import Footer, damaged, decoding
+from daskketch.sources.retry import REQUESTS_AT_ONCE, request_pool
 from daskketch.sources.storage import Storage
 
-REQUESTS_AT_ONCE = 32
 _TRAILER = 8  # the footer's length, and "PAR1"
 _FETCHED_WHOLE = 64 << 10
 _KEPT_BYTES = 16 << 20  # as stored; parsed, a footer takes several times more
@@ -87,7 +87,7 @@ class Footers:
         if self.storage.is_local:
             yield from (self.read(file, keep=True)[0] for file in files)
             return
-        with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+        with request_pool() as pool:
             pending: deque[Future[tuple[Footer, bytes]]] = deque()
             for file in files:
                 pending.append(pool.submit(self.read, file, keep=True))

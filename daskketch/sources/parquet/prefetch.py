@@ -2,15 +2,15 @@
 
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Generator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, Future
 
 from daskketch.sources.base import Input, Part, Request
 from daskketch.sources.parquet.footer import Footer
-from daskketch.sources.parquet.footers import REQUESTS_AT_ONCE, Footers
+from daskketch.sources.parquet.footers import Footers
 from daskketch.sources.parquet.selection import Selection, by_file
 from daskketch.sources.parquet.spans import Span, plan_spans
+from daskketch.sources.retry import REQUESTS_AT_ONCE
 from daskketch.sources.storage import Seekable
 
 AHEAD_BYTES = 96 << 20  # fetched, or on their way, and not yet asked for
@@ -22,11 +22,11 @@ class Prefetcher:
     """Serves one call of `Reader.read`. Only the decoder's thread changes its state."""
 
     def __init__(
-        self, footers: Footers, selection: Selection, request: Request, parts: Sequence[Part]
+        self, pool: Executor, footers: Footers, selection: Selection, request: Request, parts: Sequence[Part]
     ) -> None:
         self.storage = footers.storage
         self._footers, self._selection, self._request = footers, selection, request
-        self._pool = ThreadPoolExecutor(REQUESTS_AT_ONCE, "daskketch-fetch")
+        self._pool = pool
         self._unopened = deque(by_file(parts))
         self._opening: deque[Future[RemoteFile]] = deque()
         self._opened: deque[RemoteFile] = deque()
@@ -35,18 +35,14 @@ class Prefetcher:
         self._held: dict[Span, None] = {}  # least recently used first
         self._ahead_bytes = self._held_bytes = 0
 
-    def files(self) -> Generator["RemoteFile", None, None]:
-        try:
+    def files(self) -> Iterator["RemoteFile"]:
+        self._top_up()
+        while self._opened or self._opening:
+            if not self._opened:
+                self._queue_next_file()
+            file = self._opened.popleft()
             self._top_up()
-            while self._opened or self._opening:
-                if not self._opened:
-                    self._queue_next_file()
-                file = self._opened.popleft()
-                self._top_up()
-                with closing(file):
-                    yield file
-        finally:
-            self._pool.shutdown(wait=False, cancel_futures=True)
+            yield file
 
     def _open(self, file: Input, parts: list[Part]) -> "RemoteFile":
         footer, tail = self._footers.read(file, with_data=True)

@@ -1,10 +1,11 @@
 """Which row groups of a file a part stands for."""
 
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from daskketch.errors import SketchError
 from daskketch.sources.base import Input, Kind, Part
@@ -21,6 +22,18 @@ class Share(NamedTuple):
     file: Input
     number: int
     of: int
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A graph may hold 100,000 of these, so the folder that they share is pickled once.
+        file = self.file
+        if not file.url.endswith(file.key):
+            return Share, tuple(self)
+        folder = sys.intern(file.url.removesuffix(file.key))
+        return _unpickle_share, (folder, file.key, file.size, file.version, self.number, self.of)
+
+
+def _unpickle_share(folder: str, key: str, size: int, version: str, number: int, of: int) -> Share:
+    return Share(Input(folder + key, key, size, version), number, of)
 
 
 class OneGroup(NamedTuple):

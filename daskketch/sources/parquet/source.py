@@ -1,7 +1,6 @@
 """A Parquet dataset on the driver, and the reader and surveyor that it sends to the workers."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import closing
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -16,6 +15,7 @@ from daskketch.sources.parquet.pieces import OpenFile
 from daskketch.sources.parquet.prefetch import Prefetcher
 from daskketch.sources.parquet.schema import DatasetSchema
 from daskketch.sources.parquet.selection import OneGroup, Selection, by_file, parts_of
+from daskketch.sources.retry import request_pool
 
 
 class ParquetSource(Source):
@@ -59,12 +59,12 @@ class _Surveyor:
         runs, found = by_file(parts), []
         for (file, run), footer in zip(runs, self.footers.each(file for file, _ in runs), strict=True):
             groups = self.selection.groups(footer, run)
-            leaves = [footer.leaves[name] for name in self.selection.columns] if groups else []
-            for _, group in groups:
-                described = footer.groups[group]
-                nbytes = sum([described.column(leaf).total_compressed_size for leaf in leaves])
+            numbers = [group for _, group in groups]
+            for group, nbytes in zip(
+                numbers, footer.stored_bytes(numbers, self.selection.columns), strict=True
+            ):
                 part = Part(f"{file.key}#group{group}", nbytes, OneGroup(file, group))
-                found.append(RowGroup(part, described.num_rows))
+                found.append(RowGroup(part, footer.groups[group].num_rows))
         return found
 
 
@@ -90,12 +90,15 @@ class _LocalReader(_FileReader):
 
 class _RemoteReader(_FileReader):
     def read(self, parts: Sequence[Part]) -> Iterator[Piece]:
-        with closing(Prefetcher(self.footers, self.selection, self.request, parts).files()) as files:
-            for remote in files:
+        with request_pool() as pool:
+            confirmations = []
+            for remote in Prefetcher(pool, self.footers, self.selection, self.request, parts).files():
                 if not remote.groups:
                     continue
                 opened = OpenFile(pa.PythonFile(remote, "r"), remote.footer, self.request, self.selection)
                 for turn, (label, group) in enumerate(remote.groups):
                     yield from opened.pieces(label, group)
                     remote.end_turn(turn)
-                self.footers.storage.confirm(remote.footer.file)
+                confirmations.append(pool.submit(self.footers.storage.confirm, remote.footer.file))
+            for confirmation in confirmations:
+                confirmation.result()
