@@ -27,7 +27,7 @@ _HOMES = {
     "icnlev": ("scored", "Scored"),
     "rlnlev": ("scored", "Scored"),
     "plnlev": ("scored", "Scored"),
-    "greedy_leverage": ("scored", "Greedy"),
+    "greedy_leverage": ("greedy", "Greedy"),
     "exact": ("exact", "Exact"),
 }
 

@@ -19,6 +19,7 @@ from daskketch.operators.triangle import (
     stacked,
 )
 
+_STACK_VALUES = 2**21
 _EPSILON = float(np.finfo(float).eps)
 
 # A coded column x·D with a large offset s is held in two parts, (x - s)·D and D.
@@ -79,7 +80,7 @@ class Factor:
 
     @staticmethod
     def nbytes(width: int) -> int:
-        return 16 * width * (width + 128)
+        return 24 * width * (width + 128)
 
     def absorb(self, chunk: Chunk, rows: Rows, roots: np.ndarray) -> None:
         """Add some of the chunk's kept rows, each multiplied by its entry of `roots`."""
@@ -164,7 +165,9 @@ class Factor:
         left[:, columns] += block[0]
         self._blocks.append((left, block[1]))
         self._height += len(left)
-        if self._height > 2 * len(self._dense) + 128:
+        # Reducing a taller stack costs less for each row, as far as memory allows.
+        dense = len(self._dense)
+        if self._height > 128 + max(2 * dense, min(8 * dense, _STACK_VALUES // (dense + len(self._coded)))):
             self._blocks = [self._top()]
             self._height = len(self._blocks[0][0])
 

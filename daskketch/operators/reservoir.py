@@ -28,6 +28,7 @@ class Reservoir:
     parts: list[Draws] = field(default_factory=list)
     held: int = 0
     total_rate: float = 0.0  # over all kept rows
+    witness: Any = None  # for a sample that cannot stand for the data
 
 
 class Sampler(Operator[Reservoir]):

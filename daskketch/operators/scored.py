@@ -7,11 +7,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from daskketch.compressed import Compressed, Law
-from daskketch.errors import SketchError
-from daskketch.operators.base import Recipe
 from daskketch.operators.batch import Batch
 from daskketch.operators.chunk import Chunk, Rows, chunks, runs
-from daskketch.operators.hashing import row_bits, stream_key
 from daskketch.operators.reservoir import Sampler
 
 _SHRINKAGE = 0.9
@@ -45,7 +42,8 @@ class _Rows:
 
 
 def _residual_spread(leverage: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.maximum(1 - leverage, 0))
+    # A leverage of one must score zero, whichever way it was rounded.
+    return np.sqrt(np.where(leverage < 1 - 1e-6, 1 - leverage, 0))
 
 
 # Ma, Zhang, Xing, Ma and Mahoney 2020, Table 1.
@@ -100,38 +98,3 @@ class Scored(Sampler):
             for _, rows in runs(chunk.kept, step):
                 rates[chunk.start :][rows] = _SCORES[self.recipe.method](_Rows(self, chunk, rows))
         return rates
-
-
-class Greedy(Scored):
-    """The rows of highest leverage, unscaled and dealt in turn (Dobriban and Liu 2019, A.11)."""
-
-    law = Law.GREEDY
-
-    def __init__(self, recipe: Recipe) -> None:
-        if recipe.independent:
-            raise SketchError(
-                "method='greedy_leverage' is not random, so independent sketches would all be the same. "
-                "Use J=1 or pooling='disjoint'."
-            )
-        super().__init__(recipe)
-
-    def arrivals(
-        self, batch: Batch, stream: int, rates: np.ndarray | None, limit: float
-    ) -> tuple[np.ndarray, ...]:
-        assert rates is not None
-        # Leverages that agree to six digits are ties, which random low bits break. Otherwise rounding
-        # error, or the order of the files, would choose among the rows of one cell.
-        low = np.uint64(2**32 - 1)
-        rounded = (rates.view(np.uint64) + np.uint64(2**31)) & ~low
-        bits = row_bits(stream_key(self.recipe.seed, "ties", batch.key), batch.offset, batch.nrows)
-        times = -(rounded | (bits & low)).view(np.float64)
-        rows = np.flatnonzero(times <= limit if batch.keep is None else (times <= limit) & batch.keep)
-        if len(rows) > self.capacity:
-            rows = rows[np.argpartition(times[rows], self.capacity)[: self.capacity]]
-        return rows, times[rows]
-
-    def sketch_of(self, arrival: np.ndarray, stream: np.ndarray, nrows: int) -> np.ndarray:
-        return np.arange(len(arrival)) % self.recipe.J
-
-    def scales(self, rate: np.ndarray, total_rate: float) -> np.ndarray:
-        return np.ones(len(rate))

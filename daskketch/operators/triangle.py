@@ -75,7 +75,10 @@ def by_householder(left: np.ndarray, right: np.ndarray) -> Block:
 
 
 def stacked(blocks: list[Block], dense: int, coded: int) -> Block:
-    """One triangular block for all of them. Columns that a block lacks come last, and are zero in it."""
+    """One block for all of them, no taller than wide, whose first column is zero below the first row.
+
+    Columns that a block lacks come last, and are zero in it.
+    """
     height = sum(len(left) for left, _ in blocks)
     lefts, rights = np.zeros((height, dense)), np.zeros((height, coded))
     row = 0
@@ -83,6 +86,8 @@ def stacked(blocks: list[Block], dense: int, coded: int) -> Block:
         lefts[row : row + len(left), : left.shape[1]] = left
         rights[row : row + len(left), : right.shape[1]] = right
         row += len(left)
+    if height <= dense and not lefts[1:, 0].any():
+        return lefts, rights
     if height > dense > _NARROW:
         block = from_cross_products(lefts.T @ lefts, lefts.T @ rights)
         if block is not None:
