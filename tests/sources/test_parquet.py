@@ -2,10 +2,8 @@ import datetime as dt
 import os
 from decimal import Decimal
 
-import duckdb
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -15,6 +13,7 @@ from daskketch.sources import open_source
 from daskketch.sources.base import Kind, Request
 from daskketch.sources.parquet import pieces, selection
 from tests.support.reading import flat_columns, rows_of, values_of, write
+from tests.support.writers import WRITERS
 
 
 def pieces_of(source, request):
@@ -42,24 +41,7 @@ def test_the_parquet_projects_own_files_equal_pyarrow(test_data):
             assert done == truth.num_rows
 
 
-def by_pandas(frame, folder, partitioned):
-    frame.to_parquet(folder if partitioned else folder / "t.parquet", partition_cols=partitioned or None)
-
-
-def by_polars(frame, folder, partitioned):
-    pl.from_pandas(frame).write_parquet(
-        folder if partitioned else folder / "t.parquet", partition_by=partitioned or None
-    )
-
-
-def by_duckdb(frame, folder, partitioned):
-    target = (
-        f"'{folder}' (FORMAT parquet, PARTITION_BY (year, city))" if partitioned else f"'{folder}/t.parquet'"
-    )
-    duckdb.connect().register("frame", frame).execute(f"COPY frame TO {target}")
-
-
-@pytest.mark.parametrize("writer", [by_pandas, by_polars, by_duckdb])
+@pytest.mark.parametrize("writer", WRITERS)
 @pytest.mark.parametrize("partitioned", [[], ["year", "city"]])
 def test_other_writers_agree(tmp_path, writer, partitioned):
     truth = {
@@ -258,6 +240,14 @@ def test_a_damaged_file_is_named(tmp_path, damage):
     (tmp_path / "b.parquet").write_bytes(damage((tmp_path / "b.parquet").read_bytes()))
     with pytest.raises(SketchError, match=r"b\.parquet is truncated, corrupt"):
         values_of(tmp_path, "x")
+
+
+def test_codes_outside_the_dictionary_are_caught(tmp_path):
+    path = write(tmp_path / "t.parquet", {"s": ["a", "b", "c", "a"] * 4}, compression="none")
+    packed = bytes([0b00_10_01_00] * 4)  # the codes 0, 1, 2, 0 in two bits each
+    path.write_bytes(path.read_bytes().replace(packed, bytes([0b11_10_01_00] * 4)))
+    with pytest.raises(SketchError, match=r"t\.parquet .*outside its dictionary"):
+        rows_of(open_source(path), coded=["s"])
 
 
 def test_a_file_that_changes_during_the_run_is_named(tmp_path):

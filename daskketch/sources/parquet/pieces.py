@@ -23,6 +23,16 @@ def is_streamed(footer: Footer, group: int, request: Request) -> bool:
     return nrows > LAZY_ROWS or (request.whole_rows and nrows * len(request.columns) > 2 * _BATCH_VALUES)
 
 
+def _codes_in_range(column: pa.DictionaryArray | pa.ChunkedArray) -> bool:
+    """Arrow passes on a page's codes unchecked, and the kernels index with them."""
+    if isinstance(column, pa.ChunkedArray):
+        return all(map(_codes_in_range, column.chunks))
+    if column.null_count == len(column):
+        return True
+    codes = (column.indices.fill_null(0) if column.null_count else column.indices).to_numpy()
+    return codes.view(f"u{codes.itemsize}").max() < len(column.dictionary)
+
+
 class OpenFile:
     def __init__(self, source: Any, footer: Footer, request: Request, selection: Selection) -> None:
         self.footer = footer
@@ -64,6 +74,8 @@ class OpenFile:
     def as_requested(self, name: str, column: pa.Array | pa.ChunkedArray) -> Column:
         if name in self.mistyped:
             return pa.nulls(len(column))
+        if pa.types.is_dictionary(column.type) and not _codes_in_range(column):
+            raise damaged(self.footer.file.url, f"the column {name!r} has codes outside its dictionary")
         return column.dictionary_encode() if name in self._coded and is_text(column.type) else column
 
     def _check_count(self, group: int, nrows: int) -> None:
