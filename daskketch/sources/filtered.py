@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from daskketch.errors import SketchError
-from daskketch.sources.base import Column, Part, Piece, Reader, Request, Source
+from daskketch.sources.base import Column, Kind, Part, Piece, Reader, Request, Source
 from daskketch.sources.filters import Filter
 from daskketch.sources.overlay import Overlay, Surveyor, View
 
@@ -20,7 +20,11 @@ class FilteredSource(View):
 
     def _widened(self, request: Request) -> Request:
         # The filter's columns are decoded first, so they are also fetched first.
-        return replace(request, columns=tuple(dict.fromkeys(self._columns + request.columns)))
+        columns = tuple(dict.fromkeys(self._columns + request.columns))
+        text = {
+            name for name in set(self._columns) - set(request.columns) if self.schema[name] is Kind.LEVELS
+        }
+        return replace(request, columns=columns, coded=request.coded | text)
 
     def parts(self, request: Request) -> Sequence[Part]:
         return self._inner.parts(self._widened(request))

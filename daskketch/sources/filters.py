@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from daskketch.errors import SketchError, suggest
 from daskketch.sources.base import Kind
-from daskketch.sources.conditions import OPERATORS, Bounds, Condition
+from daskketch.sources.conditions import OPERATORS, Bounds, Condition, plain_type
 
 _FORM = "[('year', '>=', 2020), ('state', 'in', ['NY', 'NJ'])]"
 _STAND_INS = {Kind.NUMBER: pa.int64(), Kind.LEVELS: pa.string(), Kind.TIME: pa.timestamp("us")}
@@ -93,8 +93,10 @@ class _Expression(Filter):
         return names
 
     def mask(self, columns: Mapping[str, pa.Array | pa.ChunkedArray], nrows: int) -> np.ndarray:
+        # Few of Arrow's functions take dictionaries.
+        plain = {name: column.cast(plain_type(column.type)) for name, column in columns.items()}
         try:
-            passed = self._evaluate(pa.table(dict(columns) or {"": pa.nulls(nrows)}))
+            passed = self._evaluate(pa.table(plain or {"": pa.nulls(nrows)}))
         except pa.ArrowException as error:
             raise SketchError(f"filters={self.expression} cannot be evaluated: {error}") from None
         if passed.type not in (pa.bool_(), pa.null()):

@@ -26,6 +26,7 @@ _NOT_DATA = re.compile(
     r"|png|jpe?g|svg|metadata)$"
 )
 _NUMBERED = re.compile(r"[^.]*\d[^.]*")
+_LONGEST_DESCRIPTION = 64 << 10  # a longer JSON file may be rows
 _SNIFFED = 32
 
 
@@ -50,6 +51,8 @@ def data_files(found: Listing) -> tuple[Format, Listing]:
             parquet.append(file)
         elif _CSV.search(name):
             text.append(file)
+        elif not named and name.endswith(".json") and file.size > _LONGEST_DESCRIPTION:
+            skipped.append(file)
         elif not named and (file.size == 0 or _NOT_DATA.search(name)):
             continue
         elif not named and _OTHER_DATA.search(name):

@@ -12,7 +12,7 @@ from daskketch.sources.storage import WEB_PROTOCOLS, Storage
 
 _LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata": "Iceberg"}
 _MARK = re.compile(
-    r"/(?:(_delta_log|\.hoodie)(?:/|$|_partition_metadata)|metadata/[^/]*\.metadata\.json[^/]*$)"
+    r"/(?:(_delta_log|\.hoodie)(?:/|$|_partition_metadata)|metadata/v?\d[^/]*\.metadata\.json[^/]*$)"
 )
 
 
@@ -60,7 +60,7 @@ def _candidates(bases: set[str], folders: set[str]) -> set[str]:
             found.add(folder)
             folder = posixpath.dirname(folder)
     found = {above_partitions(folder) for folder in found}
-    return found | {posixpath.dirname(folder) for folder in found if folder.endswith("/data")}
+    return found | {posixpath.dirname(folder) for folder in found if re.search("[^/]/data$", folder)}
 
 
 def _probe(storage: Storage, folders: set[str]) -> dict[str, str]:

@@ -5,6 +5,7 @@ import os
 import posixpath
 import re
 import stat
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -136,16 +137,16 @@ def _check_table_formats(storage: Storage, found: Sequence[_Found]) -> None:
         lakehouse.warn_of_tables(storage, _common_folder({one.base for one in found}))
 
 
-def _glob_base(pattern: str) -> str:
-    return posixpath.dirname(_MAGIC.split(pattern, maxsplit=1)[0])
-
-
 def _find_local(storage: Storage, url: str) -> _Found:
     def find() -> _Found:
         if _MAGIC.search(url) and not os.path.lexists(url):
-            matches = (match.replace(os.sep, "/").rstrip("/") for match in glob.iglob(url, recursive=True))
+            base = url
+            while not os.path.isdir(base):  # a folder's own name may hold brackets
+                base = posixpath.dirname(base)
+            matches = glob.iglob(url[len(_inside(base)) :], root_dir=base, recursive=True)
+            paths = (_inside(base) + match.replace(os.sep, "/").rstrip("/") for match in matches)
             # "**" matches a folder and also what is in it.
-            return _Found(_glob_base(url), list({entry for match in matches for entry in _walk(match)}))
+            return _Found(base, list({entry for path in paths for entry in _walk(path)}))
         if os.path.isdir(url):
             return _Found(url, list(_walk(url)))
         if not stat.S_ISREG(os.stat(url).st_mode):
@@ -178,10 +179,7 @@ def _walk(path: str, parents: frozenset[tuple[int, int]] = frozenset()) -> Itera
 def _find_remote(storage: Storage, urls: Sequence[str]) -> list[_Found]:
     filesystem = storage.filesystem
     filesystem.invalidate_cache()
-    by_folder: dict[str, int] = {}
-    for url in urls:
-        folder = posixpath.dirname(url)
-        by_folder[folder] = by_folder.get(folder, 0) + 1
+    by_folder = Counter(map(posixpath.dirname, urls))
     crowded = [folder for folder, count in by_folder.items() if count >= _MANY_IN_ONE_FOLDER]
     with request_pool() as pool:
         known = {
@@ -252,11 +250,9 @@ def _list_folder(storage: Storage, url: str) -> _Found:
 
 def _glob_remote(storage: Storage, pattern: str) -> _Found:
     """One listing below the pattern's fixed start. A folder that matches brings all that is in it."""
-    base = _glob_base(pattern)
-    if "://" not in base + "/" or (base.endswith(":") and storage.protocol in s3.PROTOCOLS):
-        base += "//"
-        if storage.protocol in s3.PROTOCOLS:
-            raise SketchError(f"{pattern} has a wildcard in its bucket. Name each bucket in full.")
+    base = _MAGIC.split(pattern, maxsplit=1)[0].rpartition("/")[0]
+    if base.endswith(":/"):
+        raise SketchError(f"{pattern} has a wildcard in its bucket. Name each bucket in full.")
     rest = pattern[len(_inside(base)) :]
     narrowed = {"prefix": _MAGIC.split(rest)[0]} if storage.protocol in s3.PROTOCOLS else {}
     matcher, start = re.compile(glob_translate(rest)), len(_inside(base))

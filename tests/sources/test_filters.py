@@ -84,6 +84,7 @@ def sorted_table(tmp_path):
         ([("k", "=", 2), ("s", "not in", ["a"])], 1, 5),
         ([[("k", "=", 1), ("t", "<", 5)], [("t", "in", {77, 99})]], 2, 3),
         (pc.field("k") == 1, 1, 5),
+        (pc.utf8_upper(pc.field("s")) == "B", 2, 10),
         ((pc.field("t") * 2 > 150) & pc.field("s").is_null(), 2, 10),
     ],
 )

@@ -41,6 +41,11 @@ def test_keys_of_one_file_and_of_one_partition(years):
     assert source.hidden == {"year"}
 
 
+def test_a_glob_below_a_folder_with_brackets(tmp_path):
+    write(tmp_path / "run [1]/a.parquet", {"x": [1]})
+    assert keys(tmp_path / "run [1]/*.parquet") == ["a.parquet"]
+
+
 def test_root_fixes_the_keys(years):
     assert keys(years / "year=2021/a.parquet", root=str(years)) == ["year=2021/a.parquet"]
     assert keys(years, root=str(years / "year=2020")) == ["../year=2021/a.parquet", "a.parquet", "b.parquet"]

@@ -73,6 +73,15 @@ def test_s3_gives_the_rows_and_keys_of_a_local_copy(bucket, options, paths):
     assert rows_of(remote, ["x0", "k"]) == rows_of(open_source(f"{bucket}/{paths}"), ["x0", "k"])
 
 
+@pytest.mark.parametrize("path", ["", "/", "/*.parquet", "/t*", "/t.parquet"])
+def test_files_at_the_top_of_a_bucket(bucket, options, path):
+    write(bucket.parent / "data/t.parquet", {"x": [1]})
+    assert rows_of(open_source(f"s3://data{path}", storage_options=options)) == {
+        "x": [1],
+        "at": [("t.parquet", 0)],
+    }
+
+
 def test_a_long_list_of_files_is_listed_at_once(bucket, traffic):
     for number in range(40):
         write(bucket / "tiny" / f"{number:02}.parquet", {"x": [number]})

@@ -31,8 +31,7 @@ class DatasetSchema(Mapping[str, Kind]):
             ends[-1] = self._with_rows(ends[-1], files[-2::-1])
         for footer in ends:
             self.index_columns |= footer.index_columns()
-            for name in footer.types.keys() - self._kinds.keys():
-                self._unsettled.add(name)
+            self._unsettled |= footer.types.keys() - self._kinds.keys()
             self._kinds |= {name: Kind.UNKNOWN for name in footer.types if name not in self._kinds}
             self._learn(footer)
 
