@@ -37,8 +37,8 @@ class Range(NamedTuple):
 class Client:
     """An s3fs filesystem, with a short cut for reading.
 
-    A signed URL read straight into Arrow's memory takes a third of the processor time that botocore's
-    event loop does. Unusual options, and any answer but data or throttling, are left to botocore.
+    Reading a signed URL straight into Arrow's memory spares the copies and the work for each request of
+    botocore's event loop. Unusual options, and any answer but data or throttling, are left to botocore.
     """
 
     def __init__(self, options: Mapping[str, Any], *, signs_plainly: bool) -> None:
