@@ -93,5 +93,5 @@ def fit_block(block: Block, model: Model) -> BlockFit:
 def effective_rows(influence: np.ndarray) -> np.ndarray:
     """For each coefficient, the number of equally influential rows that its own rows are worth."""
     shares = influence * influence
-    shares *= ratio(np.ones(1), shares.sum(axis=0))
-    return ratio(np.ones(1), column_squares(shares))
+    shares *= ratio(1, shares.sum(axis=0))
+    return ratio(1, column_squares(shares))

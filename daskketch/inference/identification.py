@@ -7,7 +7,7 @@ import numpy as np
 from daskketch.compressed import Law
 from daskketch.errors import listing
 from daskketch.inference.blocks import Block, Model
-from daskketch.inference.linalg import collinear, has_full_rank, invert
+from daskketch.inference.linalg import collinear, has_full_rank, invert, triangle
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def _instrumented(block: Block, model: Model) -> bool:
         return False
     block = block.select(model)
     places = block.places(model.x)
-    projected = np.linalg.qr(block.factor[: len(model.z), places], mode="r")
+    projected = triangle(block.factor[: len(model.z), places])
     return has_full_rank(invert(projected), block.tolerance[places])
 
 

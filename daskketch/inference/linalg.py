@@ -76,7 +76,24 @@ def column_squares(matrix: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->j", matrix, matrix)
 
 
-def ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
+def ratio(top: np.ndarray | float, bottom: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
     """top / bottom, or `otherwise` where the bottom is not positive."""
     result = np.full(np.broadcast(top, bottom).shape, otherwise)
     return np.divide(top, bottom, out=result, where=bottom > 0)
+
+
+def positive_part(covariance: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """The nearest positive semidefinite matrix, in the units in which metric'metric is the identity."""
+    inverse = invert(metric)
+    return from_white(inverse.T @ covariance @ inverse, metric)
+
+
+def from_white(white: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """`positive_part` of metric'·white·metric.
+
+    Clipping the eigenvalues at zero would add to their sum, so all are first lowered by enough to keep it.
+    """
+    values, vectors = np.linalg.eigh(white)
+    cuts = (np.cumsum(values[::-1]) - max(values.sum(), 0)) / np.arange(1, len(values) + 1)
+    root = (vectors * np.sqrt((values - cuts.max()).clip(0))).T @ metric
+    return root.T @ root

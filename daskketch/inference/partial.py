@@ -9,7 +9,7 @@ from daskketch.inference.fits import BlockFit
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Options
 from daskketch.inference.variance.base import Variance, named, of_mean, residual_df
-from daskketch.inference.variance.projections import add_robustness, homoskedastic_full, sketch_noise
+from daskketch.inference.variance.projections import homoskedastic_full, sketch_noise, with_full_variance
 
 FEWEST_ROWS_IN_A_SKETCH = 100
 
@@ -29,18 +29,17 @@ def partial_estimates(
         params = phi * np.array([fit.params for fit in fits]) + (1 - phi) * params
         each = [phi**2 * V_S + (1 - phi) ** 2 * V_P for V_S, V_P in zip(noises, each, strict=True)]
 
-    total, warnings = of_mean(each), []
+    spread = Variance(of_mean(each), each, full.diagonal(), df, len(df))
     if options.target == "population":
-        full, warnings = add_robustness(problem, fits, options, total, full)
-        total, each = total + full, [V + full for V in each]
+        spread = with_full_variance(problem, fits, options, each, full, parts=1)
     parts = 1 if data.independent else fits[0].block.parts
     rare = data.moments.counts[list(fits[0].model.x)] < FEWEST_ROWS_IN_A_SKETCH * parts
     if parts > 1 and rare.any():
-        warnings.append(
+        spread.warnings.append(
             f"Each sketch holds few rows of {named(problem, fits[0], rare)}, which biases the average of "
             "partial estimates. Use combine='stack'."
         )
-    return params, Variance(total, each, full.diagonal(), df, len(df), warnings=warnings)
+    return params, spread
 
 
 def _partial(fit: BlockFit) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from daskketch.inference.identification import Identification, identify, lost_co
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Options
 
-FEWEST_BANDS_IN_A_SKETCH = 5
+FEWEST_BANDS_IN_A_SKETCH = 4
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Solution:
 
     @property
     def params(self) -> np.ndarray:
-        return sum(fit.params for fit in self.fits) / np.float64(len(self.fits))
+        return np.mean([fit.params for fit in self.fits], axis=0)
 
 
 def solve(problem: Problem, options: Options) -> Solution:
@@ -150,5 +150,10 @@ def _why_not_average(
         return "Each sketch holds only some of the row groups"
     if options.target == "sample":
         return "Each sketch holds only some of the clusters"
-    fewest = min(len(np.unique(data.band[b.span][b.values.any(axis=1)])) for b in blocks)
-    return "A sketch holds very few clusters" if fewest < FEWEST_BANDS_IN_A_SKETCH else None
+    fewest = min(_effective_bands(data.band[block.span], data.rows[block.span, 0]) for block in blocks)
+    return "A sketch holds very few or very unequal clusters" if fewest < FEWEST_BANDS_IN_A_SKETCH else None
+
+
+def _effective_bands(band: np.ndarray, constant: np.ndarray) -> float:
+    sizes = np.bincount(band, constant**2)  # estimates how many rows of the data each band holds
+    return float(sizes.sum() ** 2 / (sizes @ sizes)) if sizes.any() else 0.0

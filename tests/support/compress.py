@@ -115,4 +115,4 @@ def ols(data, **fields):
 
 def iv(data, endogenous, instruments, **fields):
     rest = tuple(k for k in range(data.rows.shape[1] - 1) if k not in endogenous + instruments)
-    return ols(data, exogenous=rest, endogenous=endogenous, instruments=instruments, **fields)
+    return replace(ols(data, exogenous=rest, endogenous=endogenous, instruments=instruments), **fields)

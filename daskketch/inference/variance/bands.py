@@ -33,16 +33,12 @@ class BandScores:
         np.ndarray
     )  # (p, p) variance in the directions that one band alone identifies, and so fits exactly
 
-    @property
-    def filled(self) -> np.ndarray:
-        return self.leverage.any(axis=1)
-
 
 def band_variance(problem: Problem, fits: Sequence[BlockFit], options: Options) -> Variance:
     data, J = problem.data, len(fits)
     groups = data.share_read is not None
     parts = [_band_scores(fit, power=1.0 if groups else 0.5) for fit in fits]
-    count = int(np.any([part.filled for part in parts], axis=0).sum())
+    count = int(np.count_nonzero(np.any([part.leverage for part in parts], axis=(0, 2))))
     _check_count(count, groups)
 
     shrink = (count - 1) / count if groups else 1.0
@@ -123,7 +119,7 @@ def _satterthwaite(parts: Sequence[BandScores], shared: bool) -> np.ndarray:
     share = ratio(leverages, leverages.sum(axis=1, keepdims=True)).clip(max=0.999)
     t = v * share / (1 - share)
     bottom = (v**2 - t**2).sum(axis=(0, 1)) + column_squares(t.sum(axis=1))
-    return ratio(np.ones(1), bottom, 1.0).clip(1)
+    return ratio(1, bottom, 1.0).clip(1)
 
 
 def _check_count(count: int, groups: bool) -> None:

@@ -38,6 +38,11 @@ def named(problem: Problem, fit: BlockFit, which: np.ndarray) -> str:
     return listing(problem.names[c] for c, chosen in zip(fit.model.x, which, strict=True) if chosen)
 
 
+def band_sums(band: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The sum of the rows in each band, from band 0 to the highest."""
+    return np.column_stack([np.bincount(band, column) for column in rows.T])
+
+
 def robust_squares(fit: BlockFit, expected: np.ndarray) -> np.ndarray:
     """HC1's estimate of each row's variance, e²·m/(m - p), raised for thin coefficients."""
     squares = fit.residuals**2 * (fit.block.count / fit.df)
@@ -60,7 +65,7 @@ def raise_thin(
     if not thin.any():
         return squares
     shares = influence[:, thin] ** 2
-    shares *= ratio(np.ones(1), shares.sum(axis=0))
+    shares *= ratio(1, shares.sum(axis=0))
     shortfall = ((expected - squares) @ shares).clip(0)
     behind = shares >= column_squares(shares) / 10
     lift = ratio(shortfall, expected @ (shares * behind))

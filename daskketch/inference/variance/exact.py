@@ -51,9 +51,10 @@ def exact_variance(problem: Problem, fit: BlockFit, options: Options, shared: Sh
     if options.cov == "classical":
         return Variance(classical, [classical], classical.diagonal(), df, fit.p)
 
-    scores = fit.block.align(shared.factor(fit.recipe))[:, : len(fit.loadings)] @ fit.loadings
+    sums = fit.block.align(shared.factor(fit.recipe))[:, : len(fit.rotation)]
     if options.cov == "cluster":
-        return _clustered(problem, fit, scores, shared.scores, classical)
+        return _clustered(problem, fit, sums, shared.scores)
+    scores = sums @ fit.loadings
     total, warnings = scores.T @ scores * (fit.block.count / fit.df), []
     moments = problem.data.moments
     rare = moments.counts[list(fit.model.x)] < min(FEWEST_ROWS, moments.nrows)
@@ -65,9 +66,7 @@ def exact_variance(problem: Problem, fit: BlockFit, options: Options, shared: Sh
     return Variance(total, [total], total.diagonal(), df, fit.p, warnings=warnings)
 
 
-def _clustered(
-    problem: Problem, fit: BlockFit, scores: np.ndarray, gathered: Scores, classical: np.ndarray
-) -> Variance:
+def _clustered(problem: Problem, fit: BlockFit, sums: np.ndarray, gathered: Scores) -> Variance:
     assert gathered.sizes is not None
     sizes = gathered.sizes[gathered.sizes > 0].astype(float)
     count = len(sizes)
@@ -75,6 +74,7 @@ def _clustered(
         raise SketchError(
             "Clustered errors need at least two clusters. Use a finer cluster=, or cov='robust'."
         )
+    scores = sums @ fit.loadings
     total = scores.T @ scores * (count / (count - 1) * (fit.block.count - 1) / fit.df)
     # Satterthwaite, if a cluster's variance grows as its size squared. For equal sizes it is G - 1.
     df = max(1.0, float(np.sum(sizes**2) ** 2 / np.sum(sizes**4)) - 1)
@@ -85,10 +85,20 @@ def _clustered(
             f"The {count:,} clusters are {'few' if count < FEW_CLUSTERS else 'very unequal'}, so the errors "
             f"are rough and may be too small. Tests use {df:.1f} degrees of freedom."
         )
-    elif (collapsed := total.diagonal() < 0.1 * classical.diagonal()).any():
+    if (alone := _within_one_cluster(fit, sums, count)).any():
         warnings.append(
-            f"The clustered errors of {named(problem, fit, collapsed)} are far below the classical ones, as "
-            "when one cluster alone identifies a coefficient. Do not trust them."
+            f"Without one cluster, {named(problem, fit, alone)} cannot be identified. The errors there leave "
+            "out what varies between clusters, and can be far too small. The other errors are not affected."
         )
     rank = min(fit.p, count - 1)
     return Variance(total, [total], total.diagonal(), np.full(fit.p, df), rank, warnings=warnings)
+
+
+def _within_one_cluster(fit: BlockFit, sums: np.ndarray, count: int) -> np.ndarray:
+    """Coefficients that lean on a direction in which every cluster's score is zero, as its own dummy's is."""
+    white = sums @ fit.rotation
+    values, vectors = np.linalg.eigh(white.T @ white)
+    silent = values < 1e-8 * fit.rss / fit.df
+    if np.count_nonzero(~silent) >= min(fit.p, count - 1):
+        return np.zeros(fit.p, bool)
+    return ((fit.root @ vectors[:, silent]) ** 2).sum(axis=1) > 0.1 * fit.bread.diagonal()

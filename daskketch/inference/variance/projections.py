@@ -9,13 +9,14 @@ import numpy as np
 
 from daskketch.compressed import Compressed, Law
 from daskketch.inference.fits import BlockFit
-from daskketch.inference.linalg import weighted_gram
+from daskketch.inference.linalg import ratio, weighted_gram
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Options
 from daskketch.inference.variance import witness
 from daskketch.inference.variance.base import (
     UNDERSTATED,
     Variance,
+    band_sums,
     full_given_total,
     heteroskedastic,
     named,
@@ -26,26 +27,23 @@ from daskketch.inference.variance.base import (
 
 
 def projection_variance(problem: Problem, fits: Sequence[BlockFit], options: Options) -> Variance:
-    data, df = problem.data, residual_df(fits)
+    data = problem.data
     noises = [sketch_noise(fit) for fit in fits]
     full = homoskedastic_full(fits, noises)
     if data.law is Law.ORTHOGONAL:
-        # Dobriban-Liu: orthogonal rows lose nothing once they are as many as the data's.
-        left = [max(0.0, 1 - fit.df / max(data.moments.nrows - fit.p, 1)) for fit in fits]
-        pooled = of_mean([V * _unseen(data, fits, fit) for V, fit in zip(noises, fits, strict=True)])
-        noises = [V * share for V, share in zip(noises, left, strict=True)]
-    else:
-        pooled = of_mean(noises)
+        # Dobriban-Liu: the factor is 1 - mJ/n, with p taken from both. Independent sketches each see only m.
+        seen = fits[0].df * fits[0].block.parts / (data.J if data.independent else 1)
+        noises = [V * max(0, 1 - seen / max(data.moments.nrows - fits[0].p, 1)) for V in noises]
+    pooled = of_mean(noises)
     # A disjoint sketch saw one row in J, and a fit on those has J times the full fit's variance.
     parts = 1 if data.independent else fits[0].block.parts
 
     if options.target == "sample":
+        df = _noise_df(fits)
         return Variance(pooled, [V + (parts - 1) * full for V in noises], full.diagonal(), df, len(df))
     if shows_full_variance(data):
         return _from_rows(problem, fits, options, pooled.diagonal(), full.diagonal())
-    full, warnings = add_robustness(problem, fits, options, pooled, full)
-    each = [V + parts * full for V in noises]
-    return Variance(pooled + full, each, full.diagonal(), df, len(df), warnings=warnings)
+    return with_full_variance(problem, fits, options, noises, full, parts)
 
 
 def shows_full_variance(data: Compressed) -> bool:
@@ -66,10 +64,16 @@ def row_noise(fit: BlockFit) -> np.ndarray:
 
 
 def sketch_noise(fit: BlockFit) -> np.ndarray:
-    """The variance about the full fit: Ahfock et al. eq. 6, and Lee-Ng (2022) Theorem 4.4 for 2SLS."""
-    if fit.block.data.band is None:
+    """The variance about the full fit: Ahfock et al. eq. 6, and Lee-Ng (2022) Theorem 4.4 for 2SLS.
+
+    A band of k rows adds (Σh²·Σe² + (Σhe)²)/k. The second term vanishes only for a whole sketch.
+    """
+    band = fit.block.data.band
+    if band is None:
         return fit.rss / fit.df * (fit.block.count / len(fit.residuals)) * fit.bread
-    return weighted_gram(fit.influence, row_noise(fit))
+    band = band[fit.block.span]
+    scores = band_sums(band, fit.influence * fit.residuals[:, None])
+    return weighted_gram(fit.influence, row_noise(fit)) + weighted_gram(scores, 1 / (np.bincount(band) + 1))
 
 
 def homoskedastic_full(fits: Sequence[BlockFit], noises: Sequence[np.ndarray]) -> np.ndarray:
@@ -79,41 +83,56 @@ def homoskedastic_full(fits: Sequence[BlockFit], noises: Sequence[np.ndarray]) -
     return of_mean(scaled) * len(fits)
 
 
-def add_robustness(
-    problem: Problem, fits: Sequence[BlockFit], options: Options, noise: np.ndarray, full: np.ndarray
-) -> tuple[np.ndarray, list[str]]:
-    """The full fit's own variance under `options.cov`, given the homoskedastic one, and warnings."""
-    data = problem.data
+def with_full_variance(
+    problem: Problem,
+    fits: Sequence[BlockFit],
+    options: Options,
+    noises: Sequence[np.ndarray],
+    homoskedastic: np.ndarray,
+    parts: int,
+) -> Variance:
+    """Add the full fit's own variance to the noise of the mean, and `parts` times it to each sketch's."""
+    data, noise, df = problem.data, of_mean(noises), residual_df(fits)
     rows = data.rows if data.witness is None and shows_full_variance(data) else data.witness
-    if rows is None:
-        if options.cov == "classical" or (full.diagonal() < 0.01 * noise.diagonal()).all():
-            return full, []
-        return full, [
+    full, plain, warnings = homoskedastic, homoskedastic.diagonal(), []
+    total = noise.diagonal() + plain
+    if rows is not None:
+        robust, doubt = witness.full_variance(rows, fits)
+        excess = robust.diagonal() - plain
+        if options.cov == "classical":
+            understated = (excess > (UNDERSTATED - 1) * total) & (excess > 4 * doubt)
+            warnings = _classical_warning(problem, fits[0], understated)
+        elif options.estimator == "complete" or (doubt < total / 5).all():
+            full = robust
+        else:
+            # A partial estimator can be so precise that the doubt would swamp its variance.
+            if (excess > np.sqrt(2 * np.log(3 * len(df))) * doubt).any():
+                full = robust
+            if (unsure := (doubt >= total / 5) & (plain > total / 10)).any():
+                warnings.append(
+                    f"The errors of {named(problem, fits[0], unsure)} rest much on the full fit's own "
+                    "variance, which this sketch is too small to estimate well if the data are "
+                    "heteroskedastic. Use a larger m, or estimator='complete'."
+                )
+        plain = np.where(excess > 3 * doubt, full.diagonal(), plain)
+    elif options.cov == "robust" and (plain > total / 100).any():
+        warnings.append(
             "This sketch cannot show how heteroskedastic the data are, so the full fit's part of the "
             "errors assumes a constant variance. Use method='countsketch' with pooling='disjoint'."
-        ]
-    robust, doubt = witness.full_variance(rows, fits)
-    excess, total = robust.diagonal() - full.diagonal(), (noise + full).diagonal()
-    if options.cov == "classical":
-        understated = (excess > (UNDERSTATED - 1) * total) & (excess > 4 * doubt)
-        return full, _classical_warning(problem, fits[0], understated)
-    # A partial estimator can be so precise that the doubt would swamp its variance.
-    if options.estimator == "complete" or (doubt < 0.2 * total).all() or (excess > 3 * doubt).any():
-        return robust, []
-    unsure = (doubt >= 0.2 * total) & (full.diagonal() > 0.2 * total)
-    if not unsure.any():
-        return full, []
-    return full, [
-        f"The errors of {named(problem, fits[0], unsure)} rest much on the full fit's own variance, which "
-        "this sketch is too small to estimate robustly, so a constant variance was assumed. "
-        "Use a larger m, or estimator='complete'."
-    ]
+        )
+    return Variance(noise + full, [V + parts * full for V in noises], plain, df, len(df), warnings=warnings)
 
 
-def _unseen(data: Compressed, fits: Sequence[BlockFit], fit: BlockFit) -> float:
-    """1 - mJ/n with p taken from both; each of J independent projections sees only m."""
-    seen = fit.df * len(fits) / (data.J if data.independent else 1)
-    return max(0.0, 1 - seen / max(data.moments.nrows - fit.p, 1))
+def _noise_df(fits: Sequence[BlockFit]) -> np.ndarray:
+    """Satterthwaite's where each band has a variance of its own, since a large band can hold most of it."""
+    band, df = fits[0].block.data.band, residual_df(fits)
+    if band is None:
+        return df
+    parts = [fit.influence**2 * row_noise(fit)[:, None] for fit in fits]
+    rows = np.concatenate([band[fit.block.span] for fit in fits])
+    shares = band_sums(rows, np.concatenate(parts))
+    shares = ratio(shares, shares.sum(axis=0))
+    return np.minimum(df, ratio(1, ratio(1, np.bincount(rows)) @ shares**2, 1.0))
 
 
 def _from_rows(
@@ -122,7 +141,9 @@ def _from_rows(
     """HC1, or the textbook formula, on the rows of each countsketch."""
     df = residual_df(fits)
     if options.cov == "robust":
-        each = [weighted_gram(fit.influence, robust_squares(fit, row_noise(fit))) for fit in fits]
+        # A bucket that holds a given row has that row's variance on top of the usual n/mJ rows'.
+        crowding = 1 + len(problem.data.rows) / problem.data.moments.nrows
+        each = [weighted_gram(fit.influence, robust_squares(fit, crowding * row_noise(fit))) for fit in fits]
         total = of_mean(each)
         effective = np.sum([fit.effective_rows for fit in fits], axis=0)
         return Variance(total, each, full_given_total(total.diagonal(), noise, full, effective), df, len(df))

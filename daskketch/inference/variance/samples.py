@@ -7,10 +7,9 @@ import numpy as np
 from daskketch.compressed import Law
 from daskketch.inference.blocks import Block
 from daskketch.inference.fits import BlockFit, fit_block
-from daskketch.inference.linalg import triangle, weighted_gram
+from daskketch.inference.linalg import positive_part, triangle, weighted_gram
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Options
-from daskketch.inference.variance import witness
 from daskketch.inference.variance.base import (
     Variance,
     heteroskedastic,
@@ -112,31 +111,30 @@ def _greedy(
     data, df, J = problem.data, residual_df(fits), len(fits)
     squares = [square / _repeats(fit) for fit, square in zip(fits, squares, strict=True)]
     each = [weighted_gram(fit.influence, square) for fit, square in zip(fits, squares, strict=True)]
-    total = of_mean(each) * (data.J if data.independent else 1)
+    total = of_mean(each)
     whole = _fit_on_witness(fits[0])
     if whole is None:
         if options.target == "sample":
             warnings.append("These errors are for the population, and so too wide for the full fit.")
         return Variance(total, each, np.full(len(df), np.nan), df, len(df), warnings=warnings)
 
+    # The rows left out have little leverage, and are given one variance.
+    left_out = whole.rss * whole.block.count / whole.df - sum(fit.rss for fit in fits)
+    level = max(left_out, 0) / max(data.moments.nrows - len(data.rows), 1)
     influences = [fit.z @ whole.loadings for fit in fits]
-    chosen = sum(weighted_gram(f, square) for f, square in zip(influences, squares, strict=True))
-    metric = triangle(whole.root.T)
-    if options.cov == "robust":
-        full = witness.sandwich(whole.influence, whole.residuals, metric)[0]
-    else:
-        full = np.mean([square.mean() for square in squares]) * whole.bread
+    rest = level * positive_part(whole.bread - sum(f.T @ f for f in influences), triangle(whole.root.T))
+    full = rest.diagonal() + sum(square @ f**2 for f, square in zip(influences, squares, strict=True))
     if options.target == "sample":
-        total = witness.positive_part(full - chosen, metric)
+        total = rest
         for fit, f, square in zip(fits, influences, squares, strict=True):
             total = total + weighted_gram(fit.influence / J - f, square)
-    return Variance(total, each, np.maximum(full, chosen).diagonal(), df, len(df), warnings=warnings)
+    return Variance(total, each, full, df, len(df), warnings=warnings)
 
 
 def _fit_on_witness(fit: BlockFit) -> BlockFit | None:
     """A stand-in for the full fit, where the witness has the data's own cross-products."""
     data = fit.block.data
-    if data.witness is None or data.moments.frequency or data.independent:
+    if data.witness is None or data.moments.frequency:
         return None
     values = fit.block.align(data.witness)
     block = Block(
