@@ -1,6 +1,37 @@
-"""Read a huge table once, keep a small random sketch, and run regressions on it."""
+"""Regressions on huge tables from one pass on Dask, with standard errors that can be trusted."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from daskketch._version import __version__
 from daskketch.errors import SketchError, SketchWarning
 
-__all__ = ["SketchError", "SketchWarning", "__version__"]
+if TYPE_CHECKING:
+    from daskketch import sizing
+    from daskketch.api.entry import iv, ols, sketch
+    from daskketch.api.fit import Fit
+    from daskketch.api.sketches import Sketch
+
+# Names are imported on first use, so that `daskketch --help` need not wait for NumPy, Numba and pandas.
+_HOMES = {
+    "Fit": "api.fit",
+    "Sketch": "api.sketches",
+    "iv": "api.entry",
+    "ols": "api.entry",
+    "sketch": "api.entry",
+}
+
+__all__ = ["Fit", "Sketch", "SketchError", "SketchWarning", "__version__", "iv", "ols", "sizing", "sketch"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "sizing":
+        return import_module("daskketch.sizing")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'daskketch' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"daskketch.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

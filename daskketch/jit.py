@@ -16,3 +16,12 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
             return numba.njit(nogil=True, error_model="numpy", **options)(target)
 
     return compile_lazily if function is None else compile_lazily(function)
+
+
+def frozen(array: Any) -> Any:
+    """A read-only view. Arrow's buffers are read-only, and Numba would compile once more for writable ones."""
+    if array is None or not array.flags.writeable:
+        return array
+    view = array.view()
+    view.flags.writeable = False
+    return view

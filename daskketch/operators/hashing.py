@@ -46,3 +46,20 @@ def row_bits(key: np.ndarray, offset: int, nrows: int) -> np.ndarray:
     out = np.empty(nrows, np.uint64)
     _fill(key, offset, out)
     return out
+
+
+@kernel
+def mixed(words: np.ndarray) -> np.ndarray:
+    """A one-to-one hash of each cluster's word. It takes no seed, so that sketches with any seeds can merge."""
+    out = np.empty(len(words), np.uint64)
+    for i in range(len(words)):
+        out[i] = draw(_GOLDEN, _GOLDEN, words[i])
+    return out
+
+
+@kernel
+def bands_of(words: np.ndarray, bands: int) -> np.ndarray:
+    out = np.empty(len(words), np.uint32)
+    for i in range(len(words)):
+        out[i] = (draw(_GOLDEN, _GOLDEN, words[i]) >> np.uint64(32)) * np.uint64(bands) >> np.uint64(32)
+    return out

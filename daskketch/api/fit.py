@@ -1,0 +1,131 @@
+"""The `Fit`: a regression's results under statsmodels' names."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from daskketch import inference
+from daskketch.api.predict import predict
+from daskketch.api.restrictions import restrictions
+from daskketch.design.model import Model
+from daskketch.design.terms import Formula
+from daskketch.inference.problem import Problem
+from daskketch.inference.results import Estimate, FTest, TTest
+from daskketch.value.record import Record
+
+
+class Fit:
+    """The result of `ols` or `iv`."""
+
+    def __init__(
+        self, record: Record, formula: Formula, model: Model, problem: Problem, estimate: Estimate
+    ) -> None:
+        self._record, self._formula, self._model = record, formula, model
+        self._problem, self._estimate = problem, estimate
+        self._names = [problem.names[at] for at in estimate.columns]
+        self.formula: str = formula.text
+        self.nobs: int = record.compressed.moments.nobs
+        self.n_dropped: int = record.n_dropped
+        self.method: str = record.recipe.method
+        self.m: int | None = record.recipe.m or None
+        self.J: int = record.recipe.J
+        self.seed: int = record.recipe.seed
+        self.rsquared: float = estimate.rsquared
+        self.df_resid: int = estimate.df_resid
+        self.warnings: tuple[str, ...] = estimate.warnings
+
+    @property
+    def params(self) -> pd.Series:
+        return self._series(self._estimate.params)
+
+    @property
+    def bse(self) -> pd.Series:
+        return self._series(self._estimate.errors)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self._series(inference.t_test(self._estimate).statistic)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self._series(inference.t_test(self._estimate).pvalue)
+
+    @property
+    def widening(self) -> pd.Series:
+        """How many times wider each error is than the one that all rows would give."""
+        return self._series(self._estimate.widening)
+
+    @property
+    def dropped(self) -> list[str]:
+        """Collinear regressors and redundant instruments. They are absent from `params`."""
+        return [self._problem.names[at] for at in self._estimate.dropped + self._estimate.dropped_instruments]
+
+    @property
+    def instruments(self) -> list[str]:
+        """The excluded instruments that were used."""
+        return [self._problem.names[at] for at in self._estimate.instruments]
+
+    @property
+    def per_sketch(self) -> pd.DataFrame:
+        """The coefficients of each of the J fits; NaN where a sketch does not identify one."""
+        return pd.DataFrame(self._estimate.sketch_params, columns=self._index, copy=True).rename_axis(
+            "sketch"
+        )
+
+    @property
+    def first_stage(self) -> pd.DataFrame:
+        """For each endogenous regressor, the test that its excluded instruments explain nothing."""
+        tests = self._estimate.first_stage
+        rows = [(test.statistic, test.pvalue, *test.df) for test in tests]
+        names = self._names[len(self._names) - len(tests) :]
+        return pd.DataFrame(rows, index=names, columns=["f_stat", "p_value", "df_num", "df_denom"])
+
+    def cov_params(self) -> pd.DataFrame:
+        return pd.DataFrame(self._estimate.covariance, index=self._index, columns=self._index, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The lower and upper limits, in columns 0 and 1."""
+        return pd.DataFrame(inference.intervals(self._estimate, alpha), index=self._index)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row for each coefficient."""
+        test, (low, high) = inference.t_test(self._estimate), inference.intervals(self._estimate, alpha).T
+        columns = {
+            "estimate": test.effect,
+            "std_error": test.error,
+            "statistic": test.statistic,
+            "p_value": test.pvalue,
+        }
+        return pd.DataFrame({**columns, "conf_low": low, "conf_high": high}, index=self._index.rename("term"))
+
+    def t_test(self, hypothesis: Any, value: Any = None, *, statistic: str | None = None) -> TTest:
+        """Test each restriction alone: text such as "x1 - x2 = 0", or R·β = value. One restriction gives scalars.
+
+        `statistic="T1"` or `"T2"` chooses one of Lee and Ng's pooled statistics.
+        """
+        R, q = restrictions(hypothesis, value, self._names, self.dropped)
+        test = inference.t_test(self._estimate, R, q, statistic=statistic)
+        return test if len(R) > 1 else TTest(**{name: each[0] for name, each in vars(test).items()})
+
+    def f_test(self, hypothesis: Any, value: Any = None) -> FTest:
+        """Test restrictions jointly: text such as "x1 = 0, x2 = 0", or R·β = value."""
+        return inference.f_test(self._estimate, *restrictions(hypothesis, value, self._names, self.dropped))
+
+    def predict(self, data: Any, **options: Any) -> Any:
+        """The fitted value of each row, NaN where a regressor is missing. It is lazy for a Dask collection."""
+        return predict(
+            self._record,
+            self._formula,
+            dict(zip(self._names, self._estimate.params, strict=True)),
+            data,
+            options,
+        )
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self._names)
+
+    def _series(self, values: np.ndarray) -> pd.Series:
+        return pd.Series(values, index=self._index, copy=True)

@@ -1,0 +1,173 @@
+"""The `Sketch`: what a pass leaves, and the models that it can fit."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from daskketch.api.fit import Fit
+from daskketch.api.job import Job, caller_names
+from daskketch.compressed import Law
+from daskketch.design.coding import not_sketched, recipe_of
+from daskketch.design.formula import parse_formula
+from daskketch.design.model import Model, all_columns
+from daskketch.design.syntax import UnknownColumn
+from daskketch.design.terms import Formula
+from daskketch.errors import SketchError, listing, warn
+from daskketch.inference import estimate
+from daskketch.inference.problem import Problem
+from daskketch.jit import frozen
+from daskketch.value.record import Record
+
+
+class Sketch:
+    """J sketches of some terms. It is immutable, and fits any model over those terms with no further pass."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    @property
+    def nobs(self) -> int:
+        return self._record.compressed.moments.nobs
+
+    @property
+    def n_dropped(self) -> int:
+        """Rows that were left out because some sketched term was missing in them."""
+        return self._record.n_dropped
+
+    @property
+    def m(self) -> int | None:
+        """Rows in each sketch; None for `method="exact"`."""
+        return self._record.recipe.m or None
+
+    @property
+    def J(self) -> int:
+        return self._record.recipe.J
+
+    @property
+    def method(self) -> str:
+        return self._record.recipe.method
+
+    @property
+    def seed(self) -> int:
+        return self._record.recipe.seed
+
+    @property
+    def columns(self) -> list[str]:
+        return [column.name for column in all_columns(self._record.design.formula, self._record.basis)]
+
+    @cached_property
+    def matrices(self) -> tuple[np.ndarray, ...]:
+        """J read-only arrays with a column for each of `columns`, each scaled so that E[S'S] = A'A."""
+        record = self._record
+        columns = all_columns(record.design.formula, record.basis)
+        coded = record.compressed.combined(recipe_of(columns, len(record.basis.cells)))
+        rows = coded.rows if coded.law is Law.GREEDY else coded.rows * np.sqrt(coded.J)
+        return tuple(frozen(block) for block in np.split(rows, coded.bounds[1:-1]))
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The J matrices one below the other, indexed by sketch and row."""
+        frames = [pd.DataFrame(matrix, columns=self.columns) for matrix in self.matrices]
+        return pd.concat(frames, keys=range(len(frames)), names=["sketch", "row"])
+
+    def ols(
+        self,
+        formula: str | None = None,
+        *,
+        cov: str | None = None,
+        target: str = "population",
+        combine: str = "average",
+        estimator: str = "complete",
+    ) -> Fit:
+        """Least squares over the sketched terms. None means the formula that was sketched."""
+        parsed = check_model(self._parse(formula), instrumented=False)
+        return fit_record(
+            self._record, parsed, None, cov=cov, target=target, combine=combine, estimator=estimator
+        )
+
+    def iv(
+        self,
+        formula: str | None = None,
+        *,
+        cov: str | None = None,
+        target: str = "population",
+        combine: str = "average",
+        estimator: str = "complete",
+    ) -> Fit:
+        """Two-stage least squares, written `y ~ exog + [endog ~ instruments]`."""
+        parsed = check_model(self._parse(formula), instrumented=True)
+        return fit_record(
+            self._record, parsed, None, cov=cov, target=target, combine=combine, estimator=estimator
+        )
+
+    def __repr__(self) -> str:
+        size = f"m={self.m}, J={self.J}, seed={self.seed}, " if self.m else ""
+        return (
+            f"<Sketch of {self.nobs:,} rows: method={self.method!r}, {size}columns {listing(self.columns)}>"
+        )
+
+    def _parse(self, text: str | None) -> Formula:
+        design = self._record.design
+        if text is None:
+            return design.formula
+        if not isinstance(text, str):
+            raise SketchError(f"The formula must be text, such as 'y ~ x', not a {type(text).__name__}.")
+        alone = {term.name: term.factors[0] for term in design.formula.terms if len(term.factors) == 1}
+        try:
+            return parse_formula(text, dict.fromkeys(design.columns), alone, caller_names())
+        except UnknownColumn as error:
+            raise not_sketched(error.name, design.columns) from None
+
+
+def check_model(formula: Formula, *, instrumented: bool) -> Formula:
+    if not formula.response:
+        raise SketchError("A model needs a formula with a response, such as 'y ~ x'.")
+    if instrumented and not formula.endogenous:
+        raise SketchError(
+            f"{formula.text!r} has no instruments. Write 'y ~ exog + [endog ~ instruments]', or use ols."
+        )
+    if formula.endogenous and not instrumented:
+        raise SketchError(f"{formula.text!r} has instruments. Use iv, or take the bracket out.")
+    return formula
+
+
+def pose(record: Record, formula: Formula, job: Job | None) -> tuple[Model, Problem]:
+    """The regression on the record's arrays. With `job`, the data are at hand for a further pass."""
+    model = Model.of(formula, record.basis)
+    if len(model.response) != 1 or model.response[0].name != formula.response[0].name:
+        raise SketchError(
+            f"The response must be one numeric column, but it gives {listing(c.name for c in model.response)}. "
+            "For a yes-or-no outcome held as text, write I(column == 'yes')."
+        )
+    columns = model.columns
+    recipe = recipe_of(columns, len(record.basis.cells))
+    data, factors = record.compressed.combined(recipe), formula.response[0].factors
+    cross = data.moments.cross
+    if cross is not None:
+        gathered = [(factor.code, factor.as_levels) for factor in factors] == [record.design.response]
+        data = replace(
+            data, moments=replace(data.moments, cross=cross * formula.response[0].scale if gathered else None)
+        )
+    ends = np.cumsum(
+        [2, len(model.exogenous) - model.has_constant, len(model.endogenous), len(model.instruments)]
+    )
+    others, endogenous, instruments = (
+        tuple(range(start, end)) for start, end in zip(ends, ends[1:], strict=False)
+    )
+    second_pass: Callable[..., Any] | None = None
+    if job is not None and data.law is Law.EXACT:
+        second_pass = partial(job.scores, record, recipe)
+    exogenous = (0, *others) if model.has_constant else others
+    names, clustered = tuple(column.name for column in columns), record.design.cluster is not None
+    return model, Problem(data, names, 1, exogenous, endogenous, instruments, clustered, second_pass)
+
+
+def fit_record(record: Record, formula: Formula, job: Job | None, **choices: Any) -> Fit:
+    model, problem = pose(record, formula, job)
+    result = estimate(problem, **choices)
+    for message in result.warnings:
+        warn(message)
+    return Fit(record, formula, model, replace(problem, second_pass=None), result)

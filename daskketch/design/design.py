@@ -1,0 +1,69 @@
+"""What a pass computes from each row. It is settled on the driver and pickled to the workers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from daskketch.design.expression import States, check_row_wise
+from daskketch.design.terms import Factor, Formula
+from daskketch.errors import SketchError
+from daskketch.sources.base import Kind, Request
+
+Variable = tuple[str, bool]  # a factor's code, and whether C() wraps it: all that decides its values
+
+
+@dataclass(frozen=True)
+class Design:
+    formula: Formula
+    weights: Factor | None = None
+    cluster: Factor | None = None
+    frequency: bool = False  # the weights count repeated rows
+    missing: str = "drop"
+    states: States = field(default_factory=dict)
+    text: frozenset[str] = frozenset()  # the columns that hold levels in the source at hand
+
+    @cached_property
+    def factors(self) -> Mapping[Variable, Factor]:
+        return {(factor.code, factor.as_levels): factor for factor in self.formula.factors()}
+
+    @cached_property
+    def products(self) -> list[tuple[str, tuple[Variable, ...]]]:
+        """The name and the variables of each distinct term but the constant."""
+        distinct = {
+            tuple(sorted({(factor.code, factor.as_levels) for factor in term.factors})): term.name
+            for term in self.formula.terms
+        }
+        return [(name, variables) for variables, name in distinct.items() if variables]
+
+    @cached_property
+    def response(self) -> Variable | None:
+        """The variable whose exact cross-products are gathered, if the response is a single one."""
+        terms = self.formula.response
+        if len(terms) != 1 or len(terms[0].factors) != 1 or terms[0].factors[0].as_levels:
+            return None
+        return terms[0].factors[0].code, False
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        factors = [*self.factors.values(), *filter(None, (self.weights, self.cluster))]
+        return tuple(dict.fromkeys(column for factor in factors for column in factor.columns))
+
+    def request(self, whole_rows: bool) -> Request:
+        return Request(self.columns, self.text, whole_rows)
+
+    def bound(self, schema: Mapping[str, Kind]) -> "Design":
+        """The design for a source. Terms that cannot work on this schema are refused here, before any row is."""
+        for name in self.columns:
+            if name not in schema:
+                raise SketchError(f"The data lack the column {name!r}, which the terms need.")
+            if schema[name] is Kind.NESTED:
+                raise SketchError(
+                    f"The column {name!r} holds nested values, which cannot enter a model. Flatten it."
+                )
+        for factor in self.factors.values():
+            if not factor.is_column:
+                factor.vouched_scope(factor.code)
+                check_row_wise(factor)
+        if self.weights and schema[self.weights.columns[0]] not in (Kind.NUMBER, Kind.UNKNOWN):
+            raise SketchError(f"The weights in {self.weights.name!r} must be numbers.")
+        return replace(self, text=frozenset(name for name in self.columns if schema[name] is Kind.LEVELS))

@@ -1,0 +1,261 @@
+"""A design applied to one piece: which rows count, and each term's values in them."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NoReturn
+
+import numpy as np
+import pyarrow as pa
+
+from daskketch.design import values
+from daskketch.design.basis import Cell, Observed, Suffix
+from daskketch.design.clusters import cluster_words
+from daskketch.design.design import Design, Variable
+from daskketch.design.expression import Array, evaluate
+from daskketch.design.terms import Factor
+from daskketch.design.values import Coded
+from daskketch.errors import SketchError
+from daskketch.sources.base import Kind, Piece
+
+_HELD_BYTES = 256 << 20  # past this, a column is decoded a second time rather than kept
+_SMALL_PIECE = 1 << 18  # values: so few stay in cache, and settling them first is free
+
+Values = Coded | dict[Suffix, np.ndarray]
+
+
+class LateMissing(Exception):
+    """A missing value turned up after other columns of its row were used. Start again with `careful=True`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Product:
+    """One column of a term, or one for each of its levels."""
+
+    term: str
+    numbers: tuple[tuple[str, Suffix], ...]
+    values: np.ndarray | None  # None means ones
+    factors: tuple[str, ...] = ()  # the code of its categorical factors
+    coded: Coded | None = None
+
+    def cells(self, used: np.ndarray) -> list[Cell]:
+        if self.coded is None:
+            return [Cell(self.numbers)]
+        return [
+            Cell(self.numbers, tuple(zip(self.factors, row, strict=True))) for row in self.coded.labels(used)
+        ]
+
+
+@dataclass(frozen=True, slots=True)
+class Matrix:
+    """Plain columns that lie side by side in memory."""
+
+    cells: list[Cell]
+    matrix: Any
+    positions: np.ndarray
+
+
+class Rows:
+    """Listwise deletion needs every column of a row, but holding them all is slow.
+
+    So a plain numeric column with no known nulls is presumed complete, and decoded only when its turn comes.
+    Whoever sums a product must call `explain` if the sum is not finite.
+    """
+
+    def __init__(
+        self, design: Design, piece: Piece, observed: Observed, *, careful: bool, hold: bool
+    ) -> None:
+        self.design, self.piece, self.observed = design, piece, observed
+        self.careful = careful or hold or piece.nrows * len(design.factors) <= _SMALL_PIECE
+        self._held: dict[Variable, Values] = {}
+        self._room = np.inf if hold else _HELD_BYTES
+        self._missing: np.ndarray | None = None
+        self._settled = {design.response, *(v for _, term in design.products if len(term) > 1 for v in term)}
+
+        for variable, factor in design.factors.items():
+            presumed = factor.is_column and not (factor.as_levels or variable in self._settled)
+            if (
+                self.careful
+                or not presumed
+                or factor.columns[0] in design.text
+                or piece.has_nulls(factor.columns[0])
+            ):
+                self._settle(variable, factor)
+        self.weight = self._read_weights(design.weights) if design.weights else None
+        self.cluster = self._read_clusters(design.cluster) if design.cluster else None
+
+        self.keep: np.ndarray | None = piece.selected
+        n_selected = self._count_kept()
+        if self._missing is not None:
+            self.keep = ~self._missing if self.keep is None else self.keep & ~self._missing
+        self.n_dropped = n_selected - self._count_kept()
+        if self.weight is not None:
+            self._check_weights(self.weight)
+        self.n_kept = self._count_kept()
+
+    def _count_kept(self) -> int:
+        return self.piece.nrows if self.keep is None else int(np.count_nonzero(self.keep))
+
+    @property
+    def response(self) -> np.ndarray | None:
+        found = self._held.get(self.design.response) if self.design.response else None
+        return found.get(None) if isinstance(found, dict) else None
+
+    def products(self) -> Iterator[Product | Matrix]:
+        yield Product("Intercept", (), None)
+        matrix = self._matrix()
+        done: set[Any] = {((cell.numbers[0][0],), ()) for cell in matrix.cells} if matrix else set()
+        if matrix:
+            yield matrix
+        for name, variables in self.design.products:
+            if len(variables) == 1 and not variables[0][1] and ((variables[0][0],), ()) in done:
+                continue
+            found = [(variable[0], self._values(variable)) for variable in variables]
+            numeric = {code: each for code, each in found if isinstance(each, dict)}
+            levels = {code: each for code, each in found if isinstance(each, Coded)}
+            # `s` and `C(s)` are one term if s is text, and must not be added twice.
+            if (tuple(numeric), tuple(levels)) in done:
+                continue
+            done.add((tuple(numeric), tuple(levels)))
+            coded = reduce(Coded.crossed, levels.values()) if levels else None
+            for suffixes in itertools.product(*numeric.values()):
+                numbers = tuple(zip(numeric, suffixes, strict=True))
+                parts = [numeric[code][suffix] for code, suffix in numbers]
+                yield Product(
+                    name, numbers, reduce(_multiply, parts) if parts else None, tuple(levels), coded
+                )
+
+    def explain(self, product: Product | Matrix) -> NoReturn:
+        """Raise for a product that is not finite in some kept row."""
+        if not self.careful or isinstance(product, Matrix):
+            raise LateMissing
+        for code, suffix in product.numbers:
+            found = self._values((code, False))
+            if isinstance(found, dict):
+                self._refuse(
+                    np.isinf(found[suffix]), self.design.factors[code, False], "is infinite", _NO_INFINITY
+                )
+        raise SketchError(f"The term {product.term!r} overflows in {self.piece.origin}. Scale it down.")
+
+    def _matrix(self) -> Matrix | None:
+        if self.careful:
+            return None
+        plain = {v: factor for v, factor in self.design.factors.items() if v not in self._settled}
+        found = self.piece.row_major([factor.columns[0] for factor in plain.values()]) if plain else None
+        return Matrix([Cell(((code, None),)) for code, _ in plain], *found) if found else None
+
+    def _settle(self, variable: Variable, factor: Factor) -> None:
+        found, missing = self._compute(factor)
+        for column in found.values() if isinstance(found, dict) else ():
+            missing = values.either(missing, values.nans(column))
+        self._note_missing(missing, factor)
+        self._settled.add(variable)
+        self._room -= (
+            found.codes.nbytes if isinstance(found, Coded) else sum(c.nbytes for c in found.values())
+        )
+        if self._room >= 0 or variable == self.design.response:
+            self._held[variable] = found
+
+    def _values(self, variable: Variable) -> Values:
+        if variable in self._held:
+            return self._held[variable]
+        found, missing = self._compute(self.design.factors[variable])
+        if missing is not None and variable not in self._settled and self._among_kept(missing).any():
+            raise LateMissing
+        return found
+
+    def _compute(self, factor: Factor) -> tuple[Values, np.ndarray | None]:
+        columns = [self._column(name) for name in factor.columns]
+        outputs: dict[Suffix, Array] = {None: columns[0]}
+        missing = None
+        if not factor.is_column:
+            outputs, missing = evaluate(factor, columns, self.design.states)
+        single = outputs.get(None)
+        if single is not None and (factor.as_levels or values.kind_of_values(single) is Kind.LEVELS):
+            return self._levels(factor, single, missing)
+        if outputs and (
+            factor.as_levels or any(values.kind_of_values(c) in _NOT_NUMBERS for c in outputs.values())
+        ):
+            raise SketchError(f"The term {factor.name!r} must give numbers, or one column of levels.")
+        for column in outputs.values():
+            missing = values.either(missing, values.nulls(column))
+        return {suffix: values.numbers(column) for suffix, column in outputs.items()}, missing
+
+    def _levels(
+        self, factor: Factor, column: Array, missing: np.ndarray | None
+    ) -> tuple[Coded, np.ndarray | None]:
+        coded, absent, dtype = values.coded(column)
+        missing = values.either(missing, absent)
+        if missing is None or not missing.all():
+            self.observed.note_style(f"C({factor.code})", _level_style(dtype), self.piece.origin)
+            ordered = isinstance(column, pa.DictionaryArray) and column.type.ordered and coded.size < 1 << 16
+            self.observed.note_order(
+                factor.code, tuple(values.levels_of(column.dictionary)) if ordered else None
+            )
+        return coded, missing
+
+    def _column(self, name: str) -> Array:
+        column = values.plain(self.piece.column(name))
+        # A column of nothing but nulls may have been given any type.
+        if isinstance(column, np.ndarray) or column.null_count < len(column):
+            kind = values.kind_of_values(column)
+            self.observed.note_style(f"The column {name!r}", kind.value, self.piece.origin)
+            return column
+        return pa.nulls(len(column))
+
+    def _note_missing(self, missing: np.ndarray | None, factor: Factor) -> None:
+        if missing is not None and self.design.missing == "raise":
+            selected = missing if self.piece.selected is None else missing & self.piece.selected
+            if selected.any():
+                raise self._at(selected, factor, "is missing", "Use missing='drop' to leave such rows out.")
+        self._missing = values.either(self._missing, missing)
+
+    def _read_weights(self, factor: Factor) -> np.ndarray:
+        column = self._column(factor.columns[0])
+        weight = values.numbers(column).astype(np.float64, copy=False)
+        self._note_missing(values.either(values.nulls(column), values.nans(weight)), factor)
+        return weight
+
+    def _check_weights(self, weight: np.ndarray) -> None:
+        factor = self.design.weights
+        if factor and self.design.frequency:
+            self._refuse(weight != np.floor(weight), factor, "is not whole", "Frequency weights count rows.")
+        if factor and not (weight.min() > 0 and weight.max() < np.inf):
+            self._refuse(weight < 0, factor, "is negative", "Weights must be zero or more.")
+            self._refuse(np.isinf(weight), factor, "is infinite", "Weights must be finite.")
+            self.keep = self._among_kept(weight > 0)  # a row of weight zero is no observation
+
+    def _read_clusters(self, factor: Factor) -> np.ndarray:
+        words, missing = cluster_words(self._column(factor.columns[0]))
+        self._note_missing(missing, factor)
+        return words
+
+    def _among_kept(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.keep is None else rows & self.keep
+
+    def _refuse(self, rows: np.ndarray, factor: Factor, fault: str, mend: str) -> None:
+        if self._among_kept(rows).any():
+            raise self._at(self._among_kept(rows), factor, fault, mend)
+
+    def _at(self, rows: np.ndarray, factor: Factor, fault: str, mend: str) -> SketchError:
+        what = "column" if factor.is_column else "term"
+        return SketchError(f"The {what} {factor.name!r} {fault} in some rows of {self.piece.origin}. {mend}")
+
+
+_NOT_NUMBERS = (Kind.LEVELS, Kind.NESTED)
+_NO_INFINITY = "Mend the values, or leave those rows out with filters=."
+
+
+def _multiply(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.multiply(first, second, dtype=np.float64)
+
+
+def _level_style(dtype: pa.DataType) -> str:
+    if pa.types.is_boolean(dtype):
+        return "true or false"
+    if pa.types.is_integer(dtype):
+        return "integer levels"
+    numeric = pa.types.is_floating(dtype) or pa.types.is_decimal(dtype) or pa.types.is_duration(dtype)
+    return "decimal levels" if numeric else "text"

@@ -1,0 +1,1 @@
+"""The sketch as a value: its record, its merge and its file."""
