@@ -13,3 +13,12 @@ def test_data():
     if not folder:
         pytest.skip("DASKKETCH_TEST_DATA is not set")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def cluster_client():
+    """Two worker processes for the whole run. Pass it as `client=`: it is not Dask's default client."""
+    from tests.support.cluster import process_cluster
+
+    with process_cluster() as client:
+        yield client
