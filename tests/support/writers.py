@@ -15,9 +15,9 @@ def by_polars(frame, folder, partitioned):
 
 
 def by_duckdb(frame, folder, partitioned):
-    target = (
-        f"'{folder}' (FORMAT parquet, PARTITION_BY (year, city))" if partitioned else f"'{folder}/t.parquet'"
-    )
+    target = f"'{folder}/t.parquet'"
+    if partitioned:
+        target = f"'{folder}' (FORMAT parquet, PARTITION_BY ({', '.join(partitioned)}))"
     duckdb.connect().register("frame", frame).execute(f"COPY frame TO {target}")
 
 
