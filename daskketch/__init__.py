@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from daskketch import sizing
     from daskketch.api.entry import iv, ols, sketch
     from daskketch.api.fit import Fit
+    from daskketch.api.plots import plot_coefficients, plot_errors, plot_sketches
     from daskketch.api.sketches import Sketch
 
 # Names are imported on first use, so that `daskketch --help` need not wait for NumPy, Numba and pandas.
@@ -18,10 +19,26 @@ _HOMES = {
     "Sketch": "api.sketches",
     "iv": "api.entry",
     "ols": "api.entry",
+    "plot_coefficients": "api.plots",
+    "plot_errors": "api.plots",
+    "plot_sketches": "api.plots",
     "sketch": "api.entry",
 }
 
-__all__ = ["Fit", "Sketch", "SketchError", "SketchWarning", "__version__", "iv", "ols", "sizing", "sketch"]
+__all__ = [
+    "Fit",
+    "Sketch",
+    "SketchError",
+    "SketchWarning",
+    "__version__",
+    "iv",
+    "ols",
+    "plot_coefficients",
+    "plot_errors",
+    "plot_sketches",
+    "sizing",
+    "sketch",
+]
 
 
 def __getattr__(name: str) -> Any:

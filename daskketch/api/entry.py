@@ -6,8 +6,11 @@ from typing import Any
 from daskketch.api.fit import Fit
 from daskketch.api.job import Job
 from daskketch.api.options import FIT_OPTIONS, PassOptions
+from daskketch.api.row_groups import fit_to_precision, sketch_fraction
 from daskketch.api.sketches import Sketch, check_model, fit_record
 from daskketch.errors import SketchError
+from daskketch.inference.options import check_choices
+from daskketch.value.record import Record
 
 
 def sketch(data: Any, terms: str | Sequence[str] | None = None, **options: Any) -> Sketch:
@@ -23,11 +26,14 @@ def sketch(data: Any, terms: str | Sequence[str] | None = None, **options: Any) 
         weights=None, with weight_kind="analytic" or "frequency"; cluster=None; filters=None; fraction=None;
         csv=None; storage_options=None; client=None; progress=None; checkpoint=None.
     """
-    return Sketch(Job.of(data, terms, PassOptions.of(options)).sketch())
+    return Sketch(_record(Job.of(data, terms, PassOptions.of(options))))
 
 
 def ols(formula: str, data: Any, **options: Any) -> Fit:
-    """Sketch the data and fit least squares. Takes the options of `sketch` and of `Sketch.ols`."""
+    """Sketch the data and fit least squares. Takes the options of `sketch` and of `Sketch.ols`.
+
+    With `precision={"term": error}`, random row groups are read until each named error is that small.
+    """
     return _fit(formula, data, options, instrumented=False)
 
 
@@ -44,12 +50,18 @@ def _fit(formula: str, data: Any, options: dict[str, Any], *, instrumented: bool
     choices = {name: options[name] for name in FIT_OPTIONS if name in options}
     if isinstance(data, Sketch):
         return (data.iv if instrumented else data.ols)(formula, **options)
-    job = Job.of(data, formula, PassOptions.of(options, FIT_OPTIONS))
+    precision = options.get("precision")
+    if precision is not None:
+        options = {"method": "exact", **options}  # a sketch's own noise would not shrink from round to round
+    job = Job.of(data, formula, PassOptions.of(options, (*FIT_OPTIONS, "precision")))
     check_model(job.design.formula, instrumented=instrumented)
-    return fit_job(job, choices)
-
-
-def fit_job(job: Job, choices: dict[str, Any]) -> Fit:
+    check_choices(**choices)
+    if precision is not None:
+        return fit_to_precision(job, precision, choices)
     if job.options.method == "exact" and choices.get("cov") != "classical":
         job = job.rereadable()
-    return fit_record(job.sketch(), job.design.formula, job, **choices)
+    return fit_record(_record(job), job.design.formula, job, **choices)
+
+
+def _record(job: Job) -> Record:
+    return job.sketch() if job.options.fraction is None else sketch_fraction(job, job.options.fraction)

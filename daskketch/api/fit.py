@@ -1,6 +1,8 @@
 """The `Fit`: a regression's results under statsmodels' names."""
 
+import os
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,11 @@ from daskketch.api.restrictions import restrictions
 from daskketch.design.model import Model
 from daskketch.design.terms import Formula
 from daskketch.inference.problem import Problem
-from daskketch.inference.results import Estimate, FTest, TTest
+from daskketch.inference.results import Estimate
+from daskketch.report import tables
+from daskketch.report.hypotheses import FTest, TTest, spelled
+from daskketch.report.regression import Regression, fit_summary
+from daskketch.report.summary import Summary
 from daskketch.value.record import Record
 
 
@@ -35,6 +41,7 @@ class Fit:
         self.rsquared: float = estimate.rsquared
         self.df_resid: int = estimate.df_resid
         self.warnings: tuple[str, ...] = estimate.warnings
+        self.passes: int | None = None  # over the data, if this is the result of `refine`
 
     @property
     def params(self) -> pd.Series:
@@ -82,6 +89,12 @@ class Fit:
         names = self._names[len(self._names) - len(tests) :]
         return pd.DataFrame(rows, index=names, columns=["f_stat", "p_value", "df_num", "df_denom"])
 
+    def diagnostics(self) -> pd.DataFrame:
+        """For each sketch and their stack: rank, distortion, and the worst-case bound on ‖β − the full fit‖."""
+        found = inference.diagnose(self._problem)
+        index = pd.Index([*range(len(found.sketches)), "stack"], name="sketch")
+        return pd.DataFrame([vars(each) for each in (*found.sketches, found.stack)], index=index)
+
     def cov_params(self) -> pd.DataFrame:
         return pd.DataFrame(self._estimate.covariance, index=self._index, columns=self._index, copy=True)
 
@@ -100,6 +113,21 @@ class Fit:
         }
         return pd.DataFrame({**columns, "conf_low": low, "conf_high": high}, index=self._index.rename("term"))
 
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The table and the facts behind it. It has `as_text()`, `as_html()` and `as_latex()`."""
+        return fit_summary(self._regression, self.tidy(alpha), self.first_stage, alpha)
+
+    def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
+        """The results as plain values: what the command line prints with --json."""
+        return tables.fit_fields(self._regression, self.tidy(alpha), self.first_stage, alpha)
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None, *, alpha: float = 0.05) -> str:
+        """`tidy()` as CSV that is safe to open in a spreadsheet. It is also written to `path`, if given."""
+        text = tables.as_csv(self.tidy(alpha))
+        if path is not None:
+            Path(path).expanduser().write_text(text, encoding="utf-8", newline="")
+        return text
+
     def t_test(self, hypothesis: Any, value: Any = None, *, statistic: str | None = None) -> TTest:
         """Test each restriction alone: text such as "x1 - x2 = 0", or R·β = value. One restriction gives scalars.
 
@@ -107,11 +135,13 @@ class Fit:
         """
         R, q = restrictions(hypothesis, value, self._names, self.dropped)
         test = inference.t_test(self._estimate, R, q, statistic=statistic)
-        return test if len(R) > 1 else TTest(**{name: each[0] for name, each in vars(test).items()})
+        fields = {name: each if len(R) > 1 else each[0] for name, each in vars(test).items()}
+        return TTest(**fields, hypotheses=spelled(R, q, self._names))
 
     def f_test(self, hypothesis: Any, value: Any = None) -> FTest:
         """Test restrictions jointly: text such as "x1 = 0, x2 = 0", or R·β = value."""
-        return inference.f_test(self._estimate, *restrictions(hypothesis, value, self._names, self.dropped))
+        R, q = restrictions(hypothesis, value, self._names, self.dropped)
+        return FTest(**vars(inference.f_test(self._estimate, R, q)), hypotheses=spelled(R, q, self._names))
 
     def predict(self, data: Any, **options: Any) -> Any:
         """The fitted value of each row, NaN where a regressor is missing. It is lazy for a Dask collection."""
@@ -121,6 +151,47 @@ class Fit:
             dict(zip(self._names, self._estimate.params, strict=True)),
             data,
             options,
+        )
+
+    def __repr__(self) -> str:
+        size = f", m={self.m}, J={self.J}, seed={self.seed}" if self.m else ""
+        model = f"{self._regression.model} of {self.formula!r} on {self.nobs:,} rows"
+        return f"<Fit: {model}, method={self.method!r}{size}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    # The attributes by which maketables knows a model.
+    __maketables_stat_labels__ = tables.MAKETABLES_LABELS
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return tables.maketables_coefficients(self.tidy()[self._regression.shown])
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._regression.response
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return tables.maketables_effects(self._formula)
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        cluster = self._record.design.cluster
+        return {"vcov_type": self._regression.covariance, "clustervar": cluster and cluster.name}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", "r2", "method", *(["m", "J"] if self.m else [])]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return tables.maketables_statistic(self._regression, key)
+
+    @property
+    def _regression(self) -> Regression:
+        return Regression(
+            self._record, self._formula, self._estimate, self._problem.names, self._model.effects
         )
 
     @cached_property

@@ -18,9 +18,9 @@ from daskketch.errors import SketchError, user_frame, warn
 from daskketch.inference.problem import Scores
 from daskketch.operators import make_operator
 from daskketch.operators.base import Operator, Recipe
-from daskketch.operators.fold import Fold
+from daskketch.operators.fold import Fold, Partial
 from daskketch.sources import open_source
-from daskketch.sources.base import Kind, Source
+from daskketch.sources.base import Kind, Part, Source
 from daskketch.value.record import Coverage, Record
 
 _DEFAULT_TOTAL_ROWS = 20_000
@@ -39,6 +39,7 @@ class Job:
     source: Source
     design: Design
     options: PassOptions
+    parts: Sequence[Part] | None = None  # None means all of the source
 
     @classmethod
     def of(cls, data: Any, terms: str | Sequence[str] | None, options: PassOptions) -> "Job":
@@ -58,6 +59,9 @@ class Job:
     @property
     def runner(self) -> Runner:
         return Runner(self.source, self.options.client, self.options.progress)
+
+    def run(self, fold: Fold, title: str) -> Partial:
+        return self.runner.run(fold, self.parts, title)
 
     def rereadable(self) -> "Job":
         return replace(self, source=self.source.rereadable())
@@ -87,11 +91,11 @@ class Job:
         return job._pass(operator, basis, "sketching")
 
     def scores(self, record: Record, recipe: Any, residuals: np.ndarray) -> Scores:
-        """The further pass that exact robust errors need. `recipe` turns the record's cells into the model's columns."""
+        """The further pass that exact robust errors need. `recipe` turns cells into the model's columns."""
         from daskketch.operators.scores import ScorePass
 
         reduction = ScorePass(recipe @ residuals, self.design.frequency, self.design.cluster is not None)
-        partial = self.runner.run(Fold(record.design, reduction, record.basis), title="residuals")
+        partial = self.run(Fold(record.design, reduction, record.basis), "residuals")
         if partial.tally.table[0, 0] != record.compressed.moments.nrows:
             raise SketchError(
                 "The data gave other rows in the second pass than in the first. They must not change."
@@ -116,7 +120,7 @@ class Job:
         if seconds > _SLOW_SECONDS:
             warn(
                 f"method={operator.recipe.method!r} will take about {seconds / 60:,.0f} core-minutes on these data, "
-                "since its cost grows with m for every value. 'countsketch' and 'gaussian' are as precise and far faster."
+                "since each value is touched many times. 'countsketch' and 'gaussian' are as precise, and faster."
             )
         partial = self.runner.run(fold, parts, title)
         return Record.finished(operator, self.design, partial, self.coverage(operator.recipe.seed))

@@ -57,6 +57,10 @@ class PassOptions:
                 raise SketchError(
                     f"{name}= takes the name of one column, not a {type(getattr(self, name)).__name__}."
                 )
+        if self.fraction is not None and not (isinstance(self.fraction, Real) and 0 < self.fraction <= 1):
+            raise SketchError(
+                f"fraction is a share above 0 and at most 1, such as 0.02, not {self.fraction!r}."
+            )
         if self.weight_kind == "frequency" and self.weights is None:
             raise SketchError("weight_kind='frequency' needs weights=, the column that holds the counts.")
 

@@ -1,5 +1,6 @@
 """The `Sketch`: what a pass leaves, and the models that it can fit."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -20,6 +21,8 @@ from daskketch.errors import SketchError, listing, warn
 from daskketch.inference import estimate
 from daskketch.inference.problem import Problem
 from daskketch.jit import frozen
+from daskketch.report.records import sketch_summary
+from daskketch.report.summary import Summary
 from daskketch.value.record import Record
 
 
@@ -103,6 +106,13 @@ class Sketch:
             self._record, parsed, None, cov=cov, target=target, combine=combine, estimator=estimator
         )
 
+    def summary(self) -> Summary:
+        """What was sketched, and how."""
+        return sketch_summary(self._record, self.columns)
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     def __repr__(self) -> str:
         size = f"m={self.m}, J={self.J}, seed={self.seed}, " if self.m else ""
         return (
@@ -154,9 +164,7 @@ def pose(record: Record, formula: Formula, job: Job | None) -> tuple[Model, Prob
     ends = np.cumsum(
         [2, len(model.exogenous) - model.has_constant, len(model.endogenous), len(model.instruments)]
     )
-    others, endogenous, instruments = (
-        tuple(range(start, end)) for start, end in zip(ends, ends[1:], strict=False)
-    )
+    others, endogenous, instruments = (tuple(range(start, end)) for start, end in itertools.pairwise(ends))
     second_pass: Callable[..., Any] | None = None
     if job is not None and data.law is Law.EXACT:
         second_pass = partial(job.scores, record, recipe)
@@ -166,8 +174,17 @@ def pose(record: Record, formula: Formula, job: Job | None) -> tuple[Model, Prob
 
 
 def fit_record(record: Record, formula: Formula, job: Job | None, **choices: Any) -> Fit:
+    return announced(fit_quietly(record, formula, job, **choices))
+
+
+def fit_quietly(record: Record, formula: Formula, job: Job | None, **choices: Any) -> Fit:
     model, problem = pose(record, formula, job)
-    result = estimate(problem, **choices)
-    for message in result.warnings:
+    if (record.compressed.share_read or 1) < 1 and choices.get("combine", "average") == "average":
+        choices["combine"] = "stack"  # each sketch alone holds too few row groups
+    return Fit(record, formula, model, replace(problem, second_pass=None), estimate(problem, **choices))
+
+
+def announced(fit: Fit) -> Fit:
+    for message in fit.warnings:
         warn(message)
-    return Fit(record, formula, model, replace(problem, second_pass=None), result)
+    return fit

@@ -21,12 +21,17 @@ from daskketch.sources.base import Kind
 States = Mapping[str, Mapping[str, Any]]  # what each stateful call learned, by its code
 Array = pa.Array | np.ndarray
 
-_ACROSS_ROWS = frozenset(
-    ["mean", "median", "std", "var", "quantile", "percentile", "average", "nanmean", "nanmedian", "nanstd", "nanvar", "nanquantile", "len", "lag", "shift", "diff", "pct_change", "rank", "qcut", "cumsum", "cumprod", "cummax", "cummin", "rolling", "expanding", "ewm", "ffill", "bfill", "interpolate", "groupby", "roll", "gradient", "sort", "sorted", "argsort", "sort_values", "unique", "nunique", "factorize", "duplicated", "mode", "zscore"]
-)
-_SEE_MISSING = frozenset(
-    ["isnan", "isna", "isnull", "notna", "notnull", "fillna", "nan_to_num", "fmax", "fmin", "isfinite", "combine_first"]
-)
+_ACROSS_ROWS = {
+    *("mean", "median", "std", "var", "quantile", "percentile", "average", "mode", "zscore"),
+    *("nanmean", "nanmedian", "nanstd", "nanvar", "nanquantile", "rank", "qcut", "sort", "sorted", "argsort"),
+    *("lag", "shift", "diff", "pct_change", "cumsum", "cumprod", "cummax", "cummin", "roll", "gradient"),
+    *("rolling", "expanding", "ewm", "ffill", "bfill", "interpolate", "groupby", "sort_values"),
+    *("unique", "nunique", "factorize", "duplicated"),
+}
+_SEE_MISSING = {
+    *("isnan", "isna", "isnull", "notna", "notnull", "isfinite"),
+    *("fillna", "nan_to_num", "fmax", "fmin", "combine_first"),
+}
 
 
 def check_row_wise(factor: Factor) -> None:

@@ -1,5 +1,6 @@
 """From the text of a formula, in formulaic's or fixest's spelling, to its terms."""
 
+import itertools
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -118,7 +119,7 @@ def _outline(text: str, depth: int = 0) -> str:
 
 def _split(text: str, mark: str) -> list[str]:
     cuts = [-1, *(at for at, character in enumerate(_outline(text)) if character == mark), len(text)]
-    return [text[start + 1 : end] for start, end in zip(cuts, cuts[1:], strict=False)]
+    return [text[start + 1 : end] for start, end in itertools.pairwise(cuts)]
 
 
 @lru_cache(maxsize=256)

@@ -2,9 +2,10 @@
 
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from daskketch.engine import plan
@@ -12,7 +13,19 @@ from daskketch.engine.progress import Progress
 from daskketch.engine.tasks import Work, build_tree
 from daskketch.errors import SketchError
 from daskketch.operators.fold import Fold, Partial
-from daskketch.sources.base import Part, Piece, Source
+from daskketch.sources.base import Part, Piece, Request, RowGroup, Source
+
+_FOOTERS_IN_A_TASK = 500
+
+
+class _Survey:
+    """A call that Dask neither looks inside nor prints."""
+
+    def __init__(self, call: Callable[..., list[RowGroup]]) -> None:
+        self.call = call
+
+    def __call__(self, *arguments: Any) -> list[RowGroup]:
+        return self.call(*arguments)
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,6 +50,22 @@ class Runner:
             return _run_on_cluster(
                 client, root, dict(zip(leaves, groups, strict=True)) if bar.shown else {}, bar
             )
+
+    def survey(self, request: Request) -> list[RowGroup]:
+        """The row groups that a pass would read, from the footers alone."""
+        surveyor = getattr(self.source, "surveyor", None)
+        if surveyor is None:
+            raise SketchError("Only Parquet files have row groups, and these data are not files.")
+        task, client = _Survey(surveyor(request)), self.active_client()
+        parts = self.source.parts(request)
+        if client is None and len(parts) <= _FOOTERS_IN_A_TASK:
+            return task(parts)
+        import dask
+
+        size = min(_FOOTERS_IN_A_TASK, max(1, -(-len(parts) // self.threads())))
+        runs = [partial(task, parts[at : at + size]) for at in range(0, len(parts), size)]
+        tasks = [dask.delayed(_Survey(run), name="daskketch-footers")() for run in runs]
+        return [group for found in dask.compute(*tasks, scheduler=client or "threads") for group in found]
 
     def active_client(self) -> Any:
         """None for rows that are already in this process: sending them would cost more than sketching them."""
@@ -85,7 +114,7 @@ def _run_locally(root: Any, work: Work, bar: Progress, on_driver: bool) -> Parti
         ended.set()
 
 
-def _finished(partial: Partial) -> None:
+def _finished(result: Partial) -> None:
     """Stands for a task's result on the driver, which must not keep the accumulator itself alive."""
 
 

@@ -6,15 +6,22 @@ from daskketch.inference.problem import Problem
 from daskketch.inference.results import Options
 
 
-def resolve(
-    problem: Problem, cov: str | None, target: str, combine: str, estimator: str
-) -> tuple[Options, list[str]]:
-    """The options to use, and warnings about them."""
+def check_choices(
+    cov: str | None = None, target: str = "population", combine: str = "average", estimator: str = "complete"
+) -> None:
+    """What can be checked before a pass."""
     if cov is not None:
         check_choice("cov", cov, ["robust", "classical", "cluster"])
     check_choice("target", target, ["population", "sample"])
     check_choice("combine", combine, ["average", "stack"])
     check_choice("estimator", estimator, ["complete", "partial", "combined"])
+
+
+def resolve(
+    problem: Problem, cov: str | None, target: str, combine: str, estimator: str
+) -> tuple[Options, list[str]]:
+    """The options to use, and warnings about them."""
+    check_choices(cov, target, combine, estimator)
     if estimator != "complete":
         _check_partial(problem, estimator)
     cov, warnings = _covariance(problem, cov, target)

@@ -52,6 +52,7 @@ class Reduction(ABC, Generic[State]):
         """A new state of `width` columns, in which column c of `states[i]` is `slots[i][c]`.
 
         Dask may still hold the inputs, so they must not change. Some may have absorbed nothing.
+        The result is only combined again or finished: it never absorbs.
         """
 
     @abstractmethod

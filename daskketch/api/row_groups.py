@@ -1,0 +1,154 @@
+"""Answers from a random share of the row groups: `fraction=` and `precision=`."""
+
+import math
+import sys
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+from daskketch.api.fit import Fit
+from daskketch.api.job import Job
+from daskketch.api.sketches import announced, fit_quietly
+from daskketch.engine.progress import wanted
+from daskketch.errors import SketchError, suggest, warn
+from daskketch.operators import make_operator
+from daskketch.operators.fold import Fold, Partial
+from daskketch.operators.hashing import generator
+from daskketch.value.record import Reading, Record
+
+_MOST_BANDS = 100  # beyond this, groups share bands; more would barely change a critical value
+_FEWEST_GROUPS = 10
+_FIRST_ROUND = 30
+# Stopping as soon as a noisy error dips under the goal would favour errors that are too small.
+# Rounds that overshoot, and grow by half at least, leave little of that bias.
+_OVERSHOOT, _LEAST_GROWTH, _MOST_GROWTH = 1.2, 1.5, 4.0
+
+
+class _Sample:
+    """The row groups in a random order, of which ever more are read."""
+
+    def __init__(self, job: Job, option: str, fraction: float = 1.0) -> None:
+        recipe = job.recipe()
+        if job.design.cluster:
+            raise SketchError(
+                f"{option} treats row groups as the clusters, so it cannot be used with cluster=."
+            )
+        if job.options.checkpoint is not None:
+            raise SketchError(f"{option} reads little and keeps no checkpoint. Leave checkpoint= out.")
+        if not make_operator(recipe).supports_bands:
+            raise SketchError(f"{option} works with method='countsketch' or 'exact', not {recipe.method!r}.")
+        groups = [group for group in job.runner.survey(job.design.request(whole_rows=False)) if group.nrows]
+        if not groups:
+            raise SketchError(
+                "No rows are left: the data are empty, or the filters rule out every row group."
+            )
+        self.groups = [groups[at] for at in generator(recipe.seed, "row groups").permutation(len(groups))]
+        self.planned = math.ceil(round(fraction * len(groups), 9))
+        fewest = max(_FEWEST_GROUPS, recipe.J)
+        if self.planned < min(fewest, len(groups)) or self.planned < recipe.J:
+            mend = (
+                f"fraction={fewest / len(groups):.2g} or more" if len(groups) > fewest else "all of the data"
+            )
+            raise SketchError(
+                f"{option} would read {self.planned} of {len(groups):,} row groups. Errors need at least {fewest}, "
+                f"and {_FIRST_ROUND} to be reliable. Use {mend}, or write smaller row groups."
+            )
+        bands = min(self.planned, max(_MOST_BANDS, recipe.J), recipe.m or _MOST_BANDS)
+        self.job, self.operator = job, make_operator(replace(recipe, bands=max(bands, recipe.J)))
+        self.read = 0
+        self._partial: Partial | None = None
+
+    def extend(self, count: int, progress: bool | None) -> None:
+        """Read on, until `count` groups have been read."""
+        bands = self.operator.recipe.bands
+        band_of = {
+            group.part.label: at % bands for at, group in enumerate(self.groups[:count]) if at >= self.read
+        }
+        # Groups of one file go side by side, so that its footer is read once.
+        parts = sorted((group.part for group in self.groups[self.read : count]), key=lambda part: part.label)
+        job = replace(self.job, parts=parts, options=replace(self.job.options, progress=progress))
+        fold = Fold(job.design, self.operator, None, bands, band_of)
+        partial = job.run(fold, "sketching")
+        self._partial = partial if self._partial is None else fold.combine([self._partial, partial])
+        self.read = count
+
+    def record(self) -> Record:
+        assert self._partial is not None
+        coverage = self.job.coverage(self.operator.recipe.seed)
+        record = Record.finished(self.operator, self.job.design, self._partial, coverage)
+        sizes = [
+            (len(groups), sum(group.nrows for group in groups), sum(group.part.nbytes for group in groups))
+            for groups in (self.groups[: self.read], self.groups)
+        ]
+        compressed = replace(record.compressed, share_read=self.read / len(self.groups))
+        return replace(record, compressed=compressed, reading=Reading(*sizes[0], *sizes[1]))
+
+
+def sketch_fraction(job: Job, fraction: float) -> Record:
+    sample = _Sample(job, f"fraction={fraction}", fraction)
+    sample.extend(sample.planned, job.options.progress)
+    return sample.record()
+
+
+def fit_to_precision(job: Job, goals: Any, choices: Mapping[str, Any]) -> Fit:
+    _check_goals(job, goals)
+    sample = _Sample(job, "precision=")
+    total, count = len(sample.groups), max(_FIRST_ROUND, job.options.J)
+    while True:
+        sample.extend(min(count, total), progress=False)
+        try:
+            fit = fit_quietly(sample.record(), job.design.formula, job, **choices)
+        except SketchError:
+            if sample.read == total:
+                raise
+            count *= 2  # more groups may hold the rows or levels that were lacking
+            continue
+        errors = fit.bse.reindex(list(goals)).fillna(math.inf)
+        if wanted(job.options.progress):
+            _show_round(fit, goals, sample.read, total)
+        shortfall = max(errors[name] / goal for name, goal in goals.items())
+        if shortfall <= 1 or sample.read == total:
+            break
+        count = math.ceil(count * min(max(_OVERSHOOT * shortfall**2, _LEAST_GROWTH), _MOST_GROWTH))
+    for name, goal in goals.items():
+        if name not in fit.params.index:
+            raise _no_coefficient(name, list(fit.params.index))
+        if errors[name] > goal:
+            mend = "" if fit.method == "exact" else " A larger m, or method='exact', would narrow it."
+            warn(
+                f"All the data were read, and the error of {name!r} is {errors[name]:.3g}, not {goal:g}.{mend}"
+            )
+    return announced(fit)
+
+
+def _check_goals(job: Job, goals: Any) -> None:
+    if job.options.fraction is not None:
+        raise SketchError("Give fraction= or precision=, not both: each decides how much is read.")
+    if not (
+        isinstance(goals, Mapping) and goals and all(isinstance(g, Real) and g > 0 for g in goals.values())
+    ):
+        raise SketchError(
+            "precision= takes the standard error wanted for some coefficients, as in {'educ': 0.001}."
+        )
+    formula = job.design.formula
+    terms = formula.controls + formula.endogenous
+    stems = [factor.name for term in terms for factor in term.factors]
+    for name in goals:  # levels are not known yet, but a misspelt name need not cost a full pass
+        if name not in (term.name for term in terms) and not any(f"{stem}[" in str(name) for stem in stems):
+            raise _no_coefficient(str(name), [term.name for term in terms])
+
+
+def _no_coefficient(name: str, known: list[str]) -> SketchError:
+    return SketchError(
+        f"precision= names {name!r}, which is not a coefficient of the fit.{suggest(name, known)}"
+    )
+
+
+def _show_round(fit: Fit, goals: Mapping[str, float], read: int, total: int) -> None:
+    table = fit.tidy()
+    shown = [
+        f"{row.Index!r} [{row.conf_low:.5g}, {row.conf_high:.5g}], error {row.std_error:.3g}"
+        for row in table[table.index.isin(goals)].itertuples()
+    ]
+    print(f"{read:,} of {total:,} row groups: {'; '.join(shown) or 'not yet identified'}", file=sys.stderr)
