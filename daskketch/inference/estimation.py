@@ -65,7 +65,7 @@ def conclude(solution: Solution, options: Options, shared: SharedPass, warnings:
         df=spread.df,
         df_resid=sum(fit.df for fit in fits),
         rank=spread.rank,
-        hotelling=spread.hotelling,
+        band_shares=spread.band_shares,
         dropped=_missing(problem.exogenous + problem.endogenous, model.x),
         dropped_instruments=_missing(problem.instruments, model.instruments),
         instruments=model.instruments,

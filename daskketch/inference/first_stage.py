@@ -22,18 +22,12 @@ def first_stage_test(
     """
     J, tested = len(stages), slice(-excluded, None)
     if not all(stage.block.regular for stage in stages):  # the instruments explain the regressor entirely
-        return f_reference(np.inf, excluded, sum(stage.df for stage in stages), tests=J)
-    options = replace(options, target="population")
-    spread = variance(problem, stages, options, shared)
-    covariances = [V[tested, tested] for V in spread.each]
-    if spread.hotelling and not problem.data.independent:
-        # One sketch has too few bands to estimate a covariance of its own.
-        covariances = [J * spread.covariance[tested, tested]] * J
+        return FTest(np.inf, 0.0, (excluded * J, float(sum(stage.df for stage in stages))))
+    spread = variance(problem, stages, replace(options, target="population"), shared)
+    # One covariance for all: a single sketch's is noisier, and with bands it may not have full rank.
+    covariance = np.mean([V[tested, tested] for V in spread.each], axis=0)
     statistic = np.nan
     if excluded <= spread.rank:
-        statistic = float(
-            np.mean([wald(s.params[tested], V) for s, V in zip(stages, covariances, strict=True)])
-        )
+        statistic = float(np.mean([wald(stage.params[tested], covariance) for stage in stages]))
     # Independent sketches share the full data's noise, so in the worst case they are one test.
-    tests = 1 if problem.data.independent else J
-    return f_reference(statistic, excluded, float(spread.df[tested].min()), spread.hotelling, tests)
+    return f_reference(statistic, excluded, spread, tested, tests=1 if problem.data.independent else J)

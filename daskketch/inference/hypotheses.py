@@ -7,6 +7,7 @@ from scipy import special
 from daskketch.errors import SketchError, check_choice
 from daskketch.inference.linalg import collinear
 from daskketch.inference.results import Estimate, FTest, TTest
+from daskketch.inference.variance import Variance
 
 
 def t_test(
@@ -41,11 +42,10 @@ def f_test(estimate: Estimate, R: ArrayLike | None = None, q: ArrayLike | None =
     if matrix is None:
         matrix = np.eye(len(estimate.params))
     matrix, values = _without_redundant(matrix, values)
-    count, df = len(matrix), float(estimate.df[matrix.any(axis=0)].min())
-    statistic = np.nan
+    count, statistic = len(matrix), np.nan
     if count <= estimate.rank:
         statistic = wald(matrix @ estimate.params - values, matrix @ estimate.covariance @ matrix.T)
-    test = f_reference(statistic, count, df, estimate.hotelling)
+    test = f_reference(statistic, count, estimate, np.flatnonzero(matrix.any(axis=0)))
     if np.isnan(test.statistic):
         cause = "too few clusters or row groups lie behind it" if estimate.options.cov == "cluster" else None
         raise SketchError(
@@ -66,16 +66,31 @@ def wald(gap: np.ndarray, covariance: np.ndarray) -> float:
     return float(np.mean((gap / errors @ vectors) ** 2 / values))
 
 
-def f_reference(statistic: float, count: int, df: float, hotelling: bool = False, tests: int = 1) -> FTest:
-    """Refer a Wald statistic, or the mean of several independent ones, to the F distribution.
+def f_reference(
+    statistic: float, count: int, source: Estimate | Variance, involved: np.ndarray | slice, tests: int = 1
+) -> FTest:
+    """Refer a Wald statistic, or the mean of `tests` independent ones, to the F distribution.
 
-    A covariance with few degrees of freedom makes it Hotelling's T², which is F after rescaling.
+    It tests `count` restrictions on the `involved` coefficients of `source`. A covariance from bands has
+    few degrees of freedom, which makes the statistic Hotelling's T²: F after rescaling.
     """
-    if hotelling:
-        statistic, df = statistic * (df - count + 1) / df, df - count + 1
-        if df <= 0:
-            statistic = np.nan
+    df = float(source.df[involved].min())
+    if source.band_shares is not None and count > 1:
+        wishart = max(_wishart_df(source.df[involved], source.band_shares[:, involved]), count)
+        df = wishart - count + 1
+        statistic *= df / wishart
     return FTest(statistic, float(special.fdtrc(count * tests, df, statistic)), (count * tests, df))
+
+
+def _wishart_df(df: np.ndarray, shares: np.ndarray) -> float:
+    """Degrees of freedom of the Wishart matrix whose entries vary as much in total as the covariance's.
+
+    With shares v of q coefficients, that total is Σ_b (Σ_k v_bk)² + Σ_b Σ_k v_bk², and a Wishart's is
+    q(q + 1)/df. What fitting costs each coefficient's own degrees of freedom is carried over.
+    """
+    q, own = len(df), np.mean(1 / df)
+    fitting = own - np.mean(np.sum(shares**2, axis=0))
+    return float((q + 1) / (q * (np.sum(shares.mean(axis=1) ** 2) + fitting) + own))
 
 
 def _pooled_t_test(

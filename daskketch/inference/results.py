@@ -45,7 +45,7 @@ class Estimate:
     df: np.ndarray  # (p,) of each coefficient's t statistic; infinite for a normal reference
     df_resid: int  # rows that hold data, less the coefficients fitted to them
     rank: int  # the most restrictions that the covariance can test together
-    hotelling: bool  # the covariance comes from few bands, so F tests take Hotelling's correction
+    band_shares: np.ndarray | None  # (B, p) if the covariance comes from bands: their shares of each variance
     dropped: tuple[int, ...]  # regressors that are collinear with earlier ones
     dropped_instruments: tuple[int, ...]
     instruments: tuple[int, ...]  # the excluded instruments that were kept

@@ -52,7 +52,8 @@ LAWS = {
 def test_both_targets_are_covered_when_the_sketch_is_half_the_data(rng, law):
     hits = []
     for _ in range(trials(250)):
-        A = regression(rng, 2000)
+        # Greedy selection gives the rows that it leaves out one variance.
+        A = regression(rng, 2000, heteroskedasticity=0 if law == "greedy" else 0.5)
         problem = c.ols(LAWS[law](rng, A, 500, 2))
         hits.append([covered(estimate(problem), 1), covered(estimate(problem, target="sample"), full_fit(A))])
     assert_rate(hits, 0.93, 0.97, label=law)

@@ -46,7 +46,7 @@ def band_variance(problem: Problem, fits: Sequence[BlockFit], options: Options) 
     unseen = of_mean([part.unseen for part in parts])
     total = shrink * scores.T @ scores + unseen
     each = [shrink * part.scores.T @ part.scores + part.unseen for part in parts]
-    df = _satterthwaite(parts, data.independent)
+    df, shares = _satterthwaite(parts, data.independent)
 
     if data.law is Law.EXACT:
         noise, full = np.zeros_like(total), total.diagonal()
@@ -64,7 +64,7 @@ def band_variance(problem: Problem, fits: Sequence[BlockFit], options: Options) 
     alone = unseen.diagonal() > 1e-6 * total.diagonal()
     warnings = _warnings(problem, fits[0], count, df, alone)
     rank = min(len(df), count - (1 if data.independent else J))
-    return Variance(total, each, full, df, rank, hotelling=True, warnings=warnings)
+    return Variance(total, each, full, df, rank, band_shares=shares, warnings=warnings)
 
 
 def _band_scores(fit: BlockFit, power: float) -> BandScores:
@@ -105,8 +105,8 @@ def _by_band(band: np.ndarray, *arrays: np.ndarray) -> tuple[np.ndarray, list[np
     return labels, stacks
 
 
-def _satterthwaite(parts: Sequence[BandScores], shared: bool) -> np.ndarray:
-    """Degrees of freedom of each variance, treating each coefficient as a regression of its own.
+def _satterthwaite(parts: Sequence[BandScores], shared: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each variance's degrees of freedom and shares by band, with each coefficient taken as its own model.
 
     If band b has variance v and the share l of its sketch's leverage, they are (Σv)² over
     Σv² + Σ_{b≠c} t_b·t_c, with t = v·l/(1 - l). That is B - 1 for B equal bands.
@@ -119,7 +119,7 @@ def _satterthwaite(parts: Sequence[BandScores], shared: bool) -> np.ndarray:
     share = ratio(leverages, leverages.sum(axis=1, keepdims=True)).clip(max=0.999)
     t = v * share / (1 - share)
     bottom = (v**2 - t**2).sum(axis=(0, 1)) + column_squares(t.sum(axis=1))
-    return ratio(1, bottom, 1.0).clip(1)
+    return ratio(1, bottom, 1.0).clip(1), v.sum(axis=0)
 
 
 def _check_count(count: int, groups: bool) -> None:

@@ -21,7 +21,7 @@ class Variance:
     full: np.ndarray  # (p,) the variances that the full data would give for the population
     df: np.ndarray  # (p,)
     rank: int
-    hotelling: bool = False  # estimated from few bands, so joint tests need Hotelling's correction
+    band_shares: np.ndarray | None = None  # (B, p) if it comes from bands: their shares of each variance
     warnings: list[str] = field(default_factory=list)
 
 
