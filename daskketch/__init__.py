@@ -9,14 +9,19 @@ from daskketch.errors import SketchError, SketchWarning
 if TYPE_CHECKING:
     from daskketch import sizing
     from daskketch.api.entry import iv, ols, sketch
+    from daskketch.api.estimators import Sketched2SLS, SketchedOLS
     from daskketch.api.fit import Fit
     from daskketch.api.plots import plot_coefficients, plot_errors, plot_sketches
+    from daskketch.api.refining import refine
     from daskketch.api.sketches import Sketch
 
 # Names are imported on first use, so that `daskketch --help` need not wait for NumPy, Numba and pandas.
 _HOMES = {
     "Fit": "api.fit",
     "Sketch": "api.sketches",
+    "Sketched2SLS": "api.estimators",
+    "SketchedOLS": "api.estimators",
+    "refine": "api.refining",
     "iv": "api.entry",
     "ols": "api.entry",
     "plot_coefficients": "api.plots",
@@ -30,12 +35,15 @@ __all__ = [
     "Sketch",
     "SketchError",
     "SketchWarning",
+    "Sketched2SLS",
+    "SketchedOLS",
     "__version__",
     "iv",
     "ols",
     "plot_coefficients",
     "plot_errors",
     "plot_sketches",
+    "refine",
     "sizing",
     "sketch",
 ]

@@ -56,9 +56,7 @@ class _Estimator:
     def _fit(self, X: Any, y: Any, Z: Any, sample_weight: Any) -> Self:
         options = {"m": self.m, "J": self.J, **self._options}
         for name in options.keys() & _NOT_FOR_ARRAYS:
-            raise SketchError(
-                f"{name}= is for tables: use daskketch.ols or iv. For weights, pass sample_weight to fit."
-            )
+            raise SketchError(f"{name}= is for tables: use daskketch.ols or iv. Weights go in sample_weight.")
         given = {"x": X, "y": y, "z": Z, "weight": sample_weight}
         blocks = [
             (block, options.get("names") if role == "x" else None, role) for role, block in given.items()
