@@ -1,0 +1,99 @@
+"""Plots of fits. Each draws on `ax`, or on a new figure, and returns the matplotlib axes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from daskketch.api.fit import Fit
+from daskketch.compressed import Law
+from daskketch.errors import SketchError, suggest
+from daskketch.report import plots
+
+
+def plot_coefficients(
+    fits: Fit | Sequence[Fit] | Mapping[str, Fit],
+    terms: str | Sequence[str] | None = None,
+    *,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """Estimates and intervals of one fit, or of several in a list or under their labels.
+
+    terms: coefficients, or terms such as "C(zone)" for all their levels. None leaves out only the constant
+        and the fixed effects.
+    """
+    if isinstance(fits, Mapping):
+        labelled = {str(label): _checked(fit) for label, fit in fits.items()}
+    else:
+        listed = map(_checked, fits if isinstance(fits, list | tuple) else [fits])
+        labelled = {f"({k}) {fit._regression.model}, {fit.method}": fit for k, fit in enumerate(listed, 1)}
+    tables = {label: fit.tidy(alpha) for label, fit in labelled.items()}
+    return plots.draw_coefficients(tables, plotted_terms(list(labelled.values()), terms), alpha, ax)
+
+
+def plot_sketches(fit: Fit, term: str, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    """One coefficient's J estimates, around their average."""
+    at, estimate = _position(fit, term), fit._regression.estimate
+    if len(estimate.sketch_params) < 2:
+        raise SketchError("This fit has one estimate only. Sketch with J > 1, and keep combine='average'.")
+    pooled = fit.tidy(alpha).iloc[at]
+    # The sketches share the degrees of freedom of their average.
+    df = max(estimate.df[at] / fit.J, 1)
+    reach = -special.stdtrit(df, alpha / 2) * estimate.sketch_errors[:, at]
+    label = "Average" if estimate.options.combine == "average" else "All sketches stacked"
+    return plots.draw_sketches(estimate.sketch_params[:, at], reach, pooled, label, alpha, ax)
+
+
+def plot_errors(fit: Fit, term: str, *, ax: Any = None) -> Any:
+    """The standard error to expect from sketches of other sizes, judged from this pilot fit."""
+    at, record, estimate = _position(fit, term), fit._regression.record, fit._regression.estimate
+    law, error, widening = record.compressed.law, estimate.errors[at], estimate.widening[at]
+    if not fit.m or law is Law.GREEDY or (record.compressed.share_read or 1) < 1:
+        raise SketchError("The pilot must be a random sketch of all rows: not exact, greedy or a fraction.")
+    pilot, n = fit.m * fit.J, fit.nobs
+    if pilot >= n or not widening > (estimate.options.target == "population"):
+        raise SketchError(
+            f"The pilot cannot tell its own noise in {term!r} from the data's. Use a smaller m."
+        )
+    floor = error / widening if estimate.options.target == "population" else 0.0
+    lost = len(estimate.params) * (fit.J if estimate.options.combine == "average" else 1)
+    without_replacement = law in (Law.SAMPLED, Law.ORTHOGONAL)
+
+    def noise(rows: Any) -> Any:
+        return 1 / (rows - lost) - without_replacement / (n - lost)
+
+    largest = max(pilot, 0.9 * n) if without_replacement else n
+    rows = np.geomspace(min(pilot, max(pilot / 10, 4 * lost)), largest, 200)
+    errors = np.sqrt(floor**2 + (error**2 - floor**2) * noise(rows) / noise(pilot))
+    return plots.draw_errors(rows, errors, floor, ("This fit", pilot, error), f"Standard error of {term}", ax)
+
+
+def plotted_terms(fits: Sequence[Fit], terms: str | Sequence[str] | None) -> list[str]:
+    if terms is None:
+        shown = dict.fromkeys(name for fit in fits for name in fit.params.index[fit._regression.shown])
+        chosen = [name for name in shown if name != "Intercept"] or list(shown)
+    else:
+        known, chosen = dict.fromkeys(name for fit in fits for name in fit.params.index), []
+        for term in [terms] if isinstance(terms, str) else terms:
+            levels = [term] if term in known else [name for name in known if name.startswith(f"{term}[")]
+            if not levels:
+                raise SketchError(f"There is no coefficient {term!r}.{suggest(str(term), known)}")
+            chosen += levels
+    if not chosen:
+        raise SketchError("There is nothing to plot. Give at least one fit and one term.")
+    return list(dict.fromkeys(chosen))
+
+
+def _position(fit: Fit, term: str) -> int:
+    names = list(_checked(fit).params.index)
+    if term not in names:
+        raise SketchError(f"There is no coefficient {term!r}.{suggest(str(term), names)}")
+    return names.index(term)
+
+
+def _checked(fit: Any) -> Fit:
+    if not isinstance(fit, Fit):
+        raise SketchError(f"A plot takes the Fit that ols() or iv() returned, not a {type(fit).__name__}.")
+    return fit

@@ -1,0 +1,89 @@
+"""`daskketch ols` and `daskketch iv`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+import daskketch
+from daskketch.cli import flags, outputs
+from daskketch.cli.running import connected, paths
+
+_PAGE = '<!doctype html>\n<meta charset="utf-8">\n<title>Regression results</title>\n{}\n'
+
+
+@click.command()
+@click.argument("formula")
+@flags.data
+@flags.reading
+@flags.fitting
+@flags.showing
+def ols(**arguments: Any) -> None:
+    """Fit least squares.
+
+    DATA are Parquet or CSV files, folders, globs or URLs, or one saved sketch.
+
+    \b
+    daskketch ols "tip ~ fare + C(zone)" s3://bucket/trips/ -m 5000 -J 10
+    """
+    _fit("ols", **arguments)
+
+
+@click.command()
+@click.argument("formula")
+@flags.data
+@flags.reading
+@flags.fitting
+@flags.showing
+def iv(**arguments: Any) -> None:
+    """Fit two-stage least squares.
+
+    DATA are Parquet or CSV files, folders, globs or URLs, or one saved sketch.
+
+    \b
+    daskketch iv "lwage ~ C(yob) + [educ ~ C(qob):C(yob)]" census/ -m 50000
+    """
+    _fit("iv", **arguments)
+
+
+def _fit(
+    model: str,
+    formula: str,
+    data: Sequence[str],
+    alpha: float,
+    as_json: bool,
+    tidy: str | None,
+    summary: str | None,
+    plot: str | None,
+    plot_terms: Sequence[str],
+    **options: Any,
+) -> None:
+    if "~" not in formula and any("~" in path[1:] for path in data):
+        raise click.UsageError("The formula comes first, in quotes, and the data after it.")
+    if plot_terms and not plot:
+        raise click.UsageError("--plot-term needs --plot FILE.")
+    tidy_path = outputs.checked("--tidy", tidy, data)
+    summary_path = outputs.checked("--summary", summary, data, (".txt", ".html", ".tex"))
+    plot_path = outputs.checked_plot(plot, data)
+    source = paths(data)
+    with connected(flags.given(options)) as options:
+        fit = getattr(daskketch, model)(formula, source, **options)
+
+    # The result is printed first, so that no trouble with a file can lose it.
+    page = fit.summary(alpha)
+    if as_json:
+        outputs.show_json(fit.to_dict(alpha))
+    else:
+        outputs.show(page.as_text())
+    if tidy_path:
+        outputs.write_text(tidy_path, fit.to_csv(alpha=alpha))
+    if summary_path:
+        texts = {".txt": f"{page}\n", ".html": _PAGE.format(page.as_html()), ".tex": page.as_latex()}
+        outputs.write_text(summary_path, texts[summary_path.suffix.lower()])
+    if plot_path:
+        from daskketch.api.plots import plotted_terms
+
+        terms = plotted_terms([fit], plot_terms or None)
+        outputs.write_plot(
+            plot_path, lambda ax: daskketch.plot_coefficients(fit, terms, alpha=alpha, ax=ax), len(terms)
+        )

@@ -1,0 +1,119 @@
+"""The flags that commands share. Each bears the name of its option, and is left out unless it is given."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from daskketch.cli import values
+from daskketch.operators import METHODS
+
+Decorator = Callable[[Any], Any]
+
+
+def _together(*flags: Decorator) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for flag in reversed(flags):
+            command = flag(command)
+        return command
+
+    return decorate
+
+
+def _choice(name: str, choices: str, text: str) -> Decorator:
+    return click.option(name, type=click.Choice(choices.split()), help=text)
+
+
+def _repeated(*names: str, metavar: str, read: Any, text: str) -> Decorator:
+    return click.option(
+        *names, metavar=metavar, multiple=True, callback=read, help=f"{text} May be repeated."
+    )
+
+
+def given(flags: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+data = click.argument("data", nargs=-1, required=True)
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, not a table.")
+
+storage = _repeated(
+    "--storage-option",
+    "storage_options",
+    metavar="KEY=VALUE",
+    read=values.storage_options,
+    text="An option of the file system, such as endpoint_url=URL or anon=true.",
+)
+
+size = _together(
+    click.option("-m", "--m", "m", type=click.IntRange(1), metavar="ROWS", help="Rows in each sketch."),
+    click.option("-J", "--J", "J", type=click.IntRange(1), metavar="COUNT", help="Sketches to pool (1)."),
+    click.option("--method", metavar="NAME", help=f"One of {', '.join(METHODS)}. The first is the default."),
+    _choice("--pooling", "disjoint independent", "Each row feeds one sketch (default), or all J."),
+)
+
+rows = _together(
+    click.option("--weights", metavar="COLUMN", help="Weight each row by this column."),
+    _choice("--weight-kind", "analytic frequency", "What the weights mean (analytic)."),
+    click.option("--cluster", metavar="COLUMN", help="Cluster the errors by this column."),
+    _repeated(
+        "--filter",
+        "filters",
+        metavar="CONDITION",
+        read=values.filters,
+        text="Keep only such rows: 'year >= 2020', 'state in NY,NJ'.",
+    ),
+)
+
+access = _together(
+    storage,
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, not on local threads."),
+)
+
+reading = _together(
+    size,
+    click.option("--seed", type=click.IntRange(0), metavar="N", help="Without it, one is drawn and shown."),
+    _choice("--missing", "drop raise", "Drop and count rows with a missing value (default), or stop."),
+    rows,
+    click.option("--fraction", type=float, metavar="SHARE", help="Read only this share of the row groups."),
+    _repeated(
+        "--csv",
+        metavar="KEY=VALUE",
+        read=values.csv_options,
+        text="How CSV input was saved, such as delimiter=';' or skip=2.",
+    ),
+    access,
+    click.option("--checkpoint", metavar="URL", help="Keep finished work here, to resume after a fault."),
+    click.option("--progress/--no-progress", default=None, help="Show a bar (default on a terminal)."),
+)
+
+fitting = _together(
+    _repeated(
+        "--precision",
+        metavar="TERM=SE",
+        read=values.precision,
+        text="Read row groups until this standard error is reached.",
+    ),
+    _choice("--cov", "robust classical cluster", "The covariance (robust, or cluster with --cluster)."),
+    _choice("--target", "population sample", "Cover the true coefficients (default), or the full fit."),
+    _choice("--combine", "average stack", "Average the J fits (default), or fit all their rows at once."),
+    click.option(
+        "--estimator", metavar="NAME", help="complete (default), partial or combined; for iv, liml."
+    ),
+)
+
+showing = _together(
+    click.option(
+        "--alpha",
+        type=click.FloatRange(0, 1, min_open=True, max_open=True),
+        default=0.05,
+        metavar="LEVEL",
+        help="0.05 gives 95% intervals (default).",
+    ),
+    as_json,
+    click.option("--tidy", metavar="FILE", help="Write the coefficients to a CSV file."),
+    click.option("--summary", metavar="FILE", help="Write the summary to a .txt, .html or .tex file."),
+    click.option("--plot", metavar="FILE", help="Draw the coefficients to a .png, .pdf or .svg file."),
+    click.option("--plot-term", "plot_terms", metavar="TERM", multiple=True, help="Draw only these terms."),
+)

@@ -1,0 +1,82 @@
+"""What surrounds each command: one-line errors and warnings, and the connection to a cluster."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from daskketch.cli.values import CREDENTIAL
+from daskketch.errors import SketchError, SketchWarning
+
+_INTERRUPTED = 130
+
+
+class Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        for stream in (sys.stdout, sys.stderr):
+            if hasattr(stream, "reconfigure"):  # a name must not end a long run by being unprintable
+                stream.reconfigure(errors="backslashreplace")
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", SketchWarning)
+            warnings.showwarning = lambda message, *_, **__: click.echo(
+                f"Warning: {_safe(message)}", err=True
+            )
+            try:
+                return super().invoke(ctx)
+            except SketchError as error:
+                raise click.ClickException(_safe(error)) from None
+            except MemoryError:
+                raise click.ClickException("Out of memory. Use a smaller -m or -J, or fewer terms.") from None
+            except KeyboardInterrupt:
+                click.echo("\nInterrupted.", err=True)
+                ctx.exit(_INTERRUPTED)
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+def _safe(message: object) -> str:
+    from daskketch.report.escape import for_terminal
+    from daskketch.sources.secrets import without_secrets
+
+    return "\n".join(map(for_terminal, without_secrets(str(message)).split("\n")))
+
+
+def paths(data: Sequence[str]) -> str | list[str]:
+    """The DATA arguments as `data`. A stray KEY=SECRET is refused here, before an error could quote it."""
+    for path in data:
+        key, mark, _ = path.partition("=")
+        if mark and key.isidentifier() and CREDENTIAL.search(key):
+            import glob
+
+            if not glob.glob(path):
+                raise click.UsageError(
+                    f"{key}=... is not a file. Each KEY=VALUE needs its own --storage-option."
+                )
+    return data[0] if len(data) == 1 else list(data)
+
+
+@contextmanager
+def connected(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """The options, with a client in place of the scheduler's address."""
+    options = dict(options)
+    address = options.pop("scheduler", None)
+    if address is None:
+        yield options
+        return
+    from distributed import Client
+
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs what it then raises
+    try:
+        client = Client(address)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise SketchError(
+            f"Cannot reach a Dask scheduler at {address}: {error}. Check the address, which looks like "
+            "tcp://host:8786, and that the scheduler is running."
+        ) from None
+    with client:
+        yield {**options, "client": client}

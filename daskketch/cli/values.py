@@ -1,0 +1,92 @@
+"""Reads the values of flags that are more than a word or a number."""
+
+import csv
+import json
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import click
+
+_FILTER = re.compile(
+    r"\s*(?:`([^`]+)`|(.+?))\s*(<=|>=|==|!=|=|<|>|(?<=\s)not\s+in\b|(?<=\s)in\b)\s*(.+?)\s*", re.DOTALL
+)
+# These stay text even if they are all digits.
+CREDENTIAL = re.compile(r"key|secret|token|password|user|account|profile|credential", re.IGNORECASE)
+
+
+def csv_options(context: click.Context, flag: click.Parameter, given: Sequence[str]) -> Any:
+    options = {key: _json_or_text(value) for key, value in _pairs(given)}
+    if options.get("delimiter") == r"\t":  # a tab is hard to type
+        options["delimiter"] = "\t"
+    return options or None
+
+
+def storage_options(context: click.Context, flag: click.Parameter, given: Sequence[str]) -> Any:
+    options: dict[str, Any] = {}
+    for key, text in _pairs(given):
+        *outer, name = key.split(".")
+        inner = options
+        for part in outer:
+            inner = inner.setdefault(part, {})
+            if not isinstance(inner, dict):
+                raise click.BadParameter(f"{part!r} is given both a value and keys of its own.")
+        inner[name] = text if CREDENTIAL.search(name) and not text.startswith("{") else _json_or_text(text)
+    return options or None
+
+
+def precision(context: click.Context, flag: click.Parameter, given: Sequence[str]) -> Any:
+    wanted = {}
+    for text in given:
+        term, _, error = text.rpartition("=")  # a term may hold "=", and a number cannot
+        if not term.strip():
+            raise click.BadParameter(f"{text!r} is not TERM=SE, as in educ=0.001.")
+        wanted[term.strip()] = click.FLOAT.convert(error, flag, context)
+    return wanted or None
+
+
+def filters(context: click.Context, flag: click.Parameter, given: Sequence[str]) -> Any:
+    """Values stay text: each is read in its column's type, so the code 007 is not taken for 7."""
+    conditions = []
+    for text in given:
+        found = _FILTER.fullmatch(text)
+        if not found or found[4][0] in "<>=":
+            raise click.BadParameter(f"Cannot read {text!r}. Write 'year >= 2020' or 'state in NY,NJ'.")
+        sign = " ".join(found[3].split())
+        value = _list(found[4]) if sign.endswith("in") else _single(found[4])
+        conditions.append((found[1] or found[2], sign, value))
+    return conditions or None
+
+
+def _single(text: str) -> str:
+    if re.fullmatch(r"""(['"])(?:(?!\1).)*\1""", text):
+        return text[1:-1]
+    if re.search(r"[<>=]", text):  # it would match no row, or with != every row
+        raise click.BadParameter(
+            f"{text!r} looks like more than one value. Give each condition its own --filter, or quote the value."
+        )
+    return text
+
+
+def _list(text: str) -> list[str]:
+    if text[0] + text[-1] in ("[]", "()", "{}"):
+        text = text[1:-1].strip()
+    quote = "'" if re.search(r"(^|,)\s*'", text) else '"'
+    return [
+        _single(value.strip()) for value in next(csv.reader([text], quotechar=quote, skipinitialspace=True))
+    ]
+
+
+def _pairs(given: Sequence[str]) -> Iterator[tuple[str, str]]:
+    for text in given:
+        key, mark, value = text.partition("=")
+        if not key or not mark:
+            raise click.BadParameter("Write it as KEY=VALUE.")  # without the text, which may be a secret
+        yield key.strip(), value
+
+
+def _json_or_text(text: str) -> Any:
+    try:
+        return json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
+    except ValueError:
+        return text

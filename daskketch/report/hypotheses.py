@@ -1,0 +1,61 @@
+"""Test results that print as tables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskketch.inference import results
+from daskketch.report import numbers
+from daskketch.report.content import Content, Table
+from daskketch.report.records import some
+from daskketch.report.summary import Summary
+
+
+class Printable:
+    """Shows its summary at a prompt and in a notebook."""
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class TTest(Printable, results.TTest):
+    hypotheses: tuple[str, ...]
+
+    def summary(self) -> Summary:
+        effect, error, t, p, df = np.atleast_1d(self.effect, self.error, self.statistic, self.pvalue, self.df)
+        values = numbers.estimates(np.column_stack([effect, error]).tolist())
+        rows = [
+            [name, *values[i], numbers.statistic(t[i]), numbers.probability(p[i]), numbers.degrees(df[i])]
+            for i, name in enumerate(self.hypotheses)
+        ]
+        return Summary(Content("t Test", tables=[Table(["", "coef", "std err", "t", "P>|t|", "df"], rows)]))
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class FTest(Printable, results.FTest):
+    hypotheses: tuple[str, ...]
+
+    def summary(self) -> Summary:
+        left = [("F", numbers.statistic(self.statistic)), ("P>F", f"{self.pvalue:.3g}")]
+        right = [("df num", numbers.degrees(self.df[0])), ("df denom", numbers.degrees(self.df[1]))]
+        return Summary(Content("F Test", left, right, [("Hypothesis", some(self.hypotheses))]))
+
+
+def spelled(R: np.ndarray, q: np.ndarray | None, names: Sequence[str]) -> tuple[str, ...]:
+    """Each row of R·β = q as an equation."""
+    equations = []
+    for row, value in zip(R, np.broadcast_to(0.0 if q is None else q, len(R)), strict=True):
+        terms = [
+            f"{'-' if row[at] < 0 else '+'} {'' if abs(row[at]) == 1 else f'{abs(row[at]):g}*'}{names[at]}"
+            for at in np.flatnonzero(row)
+        ]
+        equations.append(f"{' '.join(terms).removeprefix('+ ')} = {value:zg}")
+    return tuple(equations)

@@ -1,0 +1,92 @@
+"""Draws coefficients, the J estimates behind one, and errors against the size of a sketch."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from daskketch.report import canvas
+from daskketch.report.canvas import COLOURS, GREY, MARKERS
+from daskketch.report.escape import for_plot
+
+_LONGEST_LABEL = 44
+
+
+def draw_coefficients(tables: Mapping[str, pd.DataFrame], terms: Sequence[str], alpha: float, ax: Any) -> Any:
+    """`tables` holds the tidy table of each fit, under its label."""
+    count = len(tables)
+    ax = canvas.axes(ax, len(terms) * max(1, 0.55 * count) + (count > 1))
+    ax.axvline(0, color=GREY, linewidth=0.8, linestyle=(0, (4, 3)))
+    handles = []
+    for k, table in enumerate(tables.values()):
+        rows = table.reindex(terms)
+        places = np.arange(len(terms)) + (k - (count - 1) / 2) * 0.7 / count
+        colour = COLOURS[k % len(COLOURS)]
+        ax.hlines(places, rows["conf_low"], rows["conf_high"], colour, linewidth=1.5)
+        handles += ax.plot(rows["estimate"], places, MARKERS[k % len(MARKERS)], color=colour, markersize=4.5)
+    if count > 1:
+        for place in range(0, len(terms), 2):
+            ax.axhspan(place - 0.5, place + 0.5, color="#f4f4f4", linewidth=0, zorder=0)
+        canvas.legend(ax, handles, [for_plot(label) for label in tables])
+    ax.set_yticks(range(len(terms)), [_label(term) for term in terms])
+    ax.set_ylim(len(terms) - 0.5, -0.5)
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    ax.grid(axis="x", color="#e4e4e4", linewidth=0.6)
+    ax.set_xlabel(f"Estimate and {_level(alpha)} interval")
+    return ax
+
+
+def draw_sketches(
+    each: np.ndarray, reach: np.ndarray, pooled: pd.Series, pooled_label: str, alpha: float, ax: Any
+) -> Any:
+    """`each` ± `reach` are the sketches' intervals, and `pooled` is the term's row of the tidy table."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax, places = canvas.axes(ax), np.arange(len(each))
+    band = ax.axhspan(pooled["conf_low"], pooled["conf_high"], color=COLOURS[0], alpha=0.18, linewidth=0)
+    line = ax.axhline(pooled["estimate"], color=COLOURS[0], linewidth=1.3)
+    points = ax.errorbar(places, each, reach, fmt="o", color="#333333", markersize=4, elinewidth=1)
+    ax.set_xlim(-0.6, len(each) - 0.4)
+    ax.xaxis.set_major_locator(MaxNLocator(12, integer=True))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    lost = int(np.isnan(each).sum())
+    ax.set_xlabel("Sketch" + (f" ({lost} of {len(each)} do not identify it)" if lost else ""))
+    ax.set_ylabel(f"{_label(str(pooled.name))}\nEstimate and {_level(alpha)} interval")
+    canvas.legend(ax, [points, (band, line)], ["Each sketch", pooled_label])
+    return ax
+
+
+def draw_errors(
+    rows: np.ndarray, errors: np.ndarray, floor: float, marked: tuple[str, float, float], label: str, ax: Any
+) -> Any:
+    """`floor` is the full data's error, or zero. `marked` is a point on the curve, with its name."""
+    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+    ax = canvas.axes(ax)
+    ax.loglog(rows, errors, color=COLOURS[0], linewidth=1.6, label="Expected")
+    ax.plot(*marked[1:], "o", color=COLOURS[1], markersize=6, label=marked[0])
+    if floor:
+        ax.axhline(floor, color=GREY, linewidth=1, linestyle=(0, (4, 3)), label="All rows")
+    low, high = ax.get_ylim()
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 1000 else (1,)))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    if rows[-1] < 2e7:
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
+    ax.grid(color="#e4e4e4", linewidth=0.6)
+    ax.set_xlabel("Rows in all sketches, m × J")
+    ax.set_ylabel(_label(label))
+    canvas.legend(ax, *ax.get_legend_handles_labels())
+    return ax
+
+
+def _level(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"
+
+
+def _label(name: str) -> str:
+    """A long name loses its middle: levels differ at the end."""
+    half = _LONGEST_LABEL // 2
+    return for_plot(name if len(name) <= _LONGEST_LABEL else f"{name[:half]}…{name[-half:]}")

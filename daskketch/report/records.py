@@ -1,0 +1,60 @@
+"""What a summary says of the pass behind it, and the summary of a sketch."""
+
+from collections.abc import Sequence
+
+from daskketch.report import numbers
+from daskketch.report.content import Content, Fact
+from daskketch.report.summary import Summary
+from daskketch.value.record import Record
+
+
+def sketch_summary(record: Record, columns: Sequence[str]) -> Summary:
+    details = [("Terms", record.design.formula.text), ("Columns", some(columns, 20))]
+    for covered in record.coverage:
+        if covered.inputs:
+            count, nbytes = len(covered.inputs), sum(file.size for file in covered.inputs)
+            files = f"{count:,} file{'s' * (count > 1)}, {numbers.size(nbytes)}"
+            details.append(("Data", f"{covered.root} ({files})"))
+    left = [*row_facts(record), ("No. Columns", f"{len(columns):,}")]
+    left.append(("Size in memory", numbers.size(record.compressed.rows.nbytes)))
+    return Summary(Content("Sketch", left, method_facts(record), details + pass_details(record)))
+
+
+def row_facts(record: Record) -> list[Fact]:
+    return [
+        ("No. Observations", f"{record.compressed.moments.nobs:,}"),
+        ("Rows dropped (missing)", f"{record.n_dropped:,}"),
+    ]
+
+
+def method_facts(record: Record) -> list[Fact]:
+    recipe = record.recipe
+    facts = [("Method", recipe.method)]
+    if recipe.m:
+        facts += [("Rows in each sketch (m)", f"{recipe.m:,}"), ("Sketches (J)", f"{recipe.J:,}")]
+        facts += [("Pooling", recipe.pooling)] if recipe.J > 1 else []
+    if recipe.m or record.reading:
+        facts.append(("Seed", str(recipe.seed)))
+    return facts
+
+
+def pass_details(record: Record) -> list[Fact]:
+    design, read, details = record.design, record.reading, []
+    if design.weights:
+        kind = "frequency" if design.frequency else "analytic"
+        details.append(("Weights", f"{design.weights.name} ({kind})"))
+    if design.cluster:
+        details.append(("Clusters", design.cluster.name))
+    filters = (str(covered.filters) for covered in record.coverage if covered.filters is not None)
+    details += [("Filters", text) for text in dict.fromkeys(filters)]
+    if read:
+        details += [
+            ("Row groups read", f"{read.groups:,} of {read.total_groups:,}"),
+            ("Rows read", f"{read.rows:,} of {read.total_rows:,}"),
+            ("Bytes read", f"{numbers.size(read.nbytes)} of {numbers.size(read.total_nbytes)}"),
+        ]
+    return details
+
+
+def some(names: Sequence[str], most: int = 12) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")

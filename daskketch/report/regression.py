@@ -1,0 +1,121 @@
+"""The summary of a fit."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from daskketch.design.terms import Formula
+from daskketch.inference.results import Estimate
+from daskketch.report import numbers
+from daskketch.report.content import Content, Fact, Table
+from daskketch.report.records import method_facts, pass_details, row_facts, some
+from daskketch.report.summary import Summary
+from daskketch.value.record import Record
+
+_FIRST_STAGE: dict[str, tuple[str, Callable[[float], str]]] = {
+    "f_stat": ("F", numbers.statistic),
+    "p_value": ("P>F", numbers.probability),
+    "df_num": ("df num", numbers.degrees),
+    "df_denom": ("df denom", numbers.degrees),
+    "partial_rsquared": ("partial R2", numbers.significant),
+    "effective_f": ("effective F", numbers.statistic),
+}
+_TARGETS = {
+    "population": "Intervals are for the model's true coefficients.",
+    "sample": "Intervals are for the fit that all rows would give, and not for the true coefficients.",
+}
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A fit, with the names that its arrays lack."""
+
+    record: Record
+    formula: Formula
+    estimate: Estimate
+    names: Sequence[str]  # of the problem's columns
+    effects: frozenset[str]  # columns that tables and plots leave out
+
+    @property
+    def model(self) -> str:
+        return "2SLS" if self.formula.endogenous else "OLS"
+
+    @property
+    def response(self) -> str:
+        return self.formula.response[0].name
+
+    @property
+    def shown(self) -> np.ndarray:
+        """Which coefficients are not fixed effects."""
+        return np.array([self.names[at] not in self.effects for at in self.estimate.columns], bool)
+
+    @property
+    def covariance(self) -> str:
+        cov = self.estimate.options.cov
+        return "row groups" if cov == "cluster" and not self.record.design.cluster else cov
+
+
+def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, alpha: float) -> Summary:
+    estimate, recipe, options = fit.estimate, fit.record.recipe, fit.estimate.options
+    left = [("Dep. Variable", fit.response), ("Model", fit.model), *row_facts(fit.record)]
+    left += [("R-squared", f"{estimate.rsquared:.4f}"), ("Covariance Type", fit.covariance)]
+    left += [("Target", options.target)]
+    right, notes = method_facts(fit.record), [_TARGETS[options.target]]
+    if recipe.J > 1:
+        right.append(("Fits combined by", options.combine))
+    if options.estimator != "complete":
+        right.append(("Estimator", options.estimator))
+    if (recipe.m or fit.record.reading) and (widening := _widening(estimate.widening[fit.shown])):
+        right.append(("Errors vs. full data", f"{widening} x"))
+        notes.append(f"The standard errors are about {widening} times those of a fit on all rows.")
+    if estimate.options.cov == "cluster" and np.isfinite(df := estimate.df[fit.shown]).any():
+        notes.append(f"The t statistics have {_range(df, numbers.degrees)} degrees of freedom.")
+    tables = [coefficient_table(tidy[fit.shown], "z" if np.isinf(estimate.df).all() else "t", alpha)]
+    tables += [_first_stage_table(first_stage)] if len(first_stage) else []
+    details = _model_details(fit) + pass_details(fit.record)
+    title = f"{'Sketched ' if recipe.m else ''}{fit.model} Regression Results"
+    return Summary(Content(title, left, right, details, tables, notes, estimate.warnings))
+
+
+def coefficient_table(tidy: pd.DataFrame, letter: str, alpha: float) -> Table:
+    header = ["", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    values = numbers.estimates(tidy[["estimate", "std_error", "conf_low", "conf_high"]].to_numpy().tolist())
+    rows = [
+        [name, *row[:2], numbers.statistic(t), numbers.probability(p), *row[2:]]
+        for name, row, t, p in zip(tidy.index, values, tidy["statistic"], tidy["p_value"], strict=True)
+    ]
+    return Table(header, rows)
+
+
+def _model_details(fit: Regression) -> list[Fact]:
+    estimate, details = fit.estimate, [("Formula", fit.formula.text)]
+    if fit.formula.effects:
+        effects = ", ".join(term.name for term in fit.formula.effects)
+        details.append(("Fixed effects", f"{effects} ({np.sum(~fit.shown):,} coefficients not shown)"))
+    if estimate.instruments:
+        terms = some([term.name for term in fit.formula.instruments])
+        details.append(("Instruments", f"{len(estimate.instruments):,} excluded, from {terms}"))
+    dropped = {"Collinear, dropped": estimate.dropped, "Redundant instruments": estimate.dropped_instruments}
+    return details + [
+        (label, some([fit.names[at] for at in each])) for label, each in dropped.items() if each
+    ]
+
+
+def _first_stage_table(first_stage: pd.DataFrame) -> Table:
+    known = {column: _FIRST_STAGE[column] for column in _FIRST_STAGE if column in first_stage}
+    rows = [
+        [str(name), *(spell(row[column]) for column, (_, spell) in known.items())]
+        for name, row in first_stage.iterrows()
+    ]
+    return Table(["First stage", *(label for label, _ in known.values())], rows)
+
+
+def _widening(values: np.ndarray) -> str:
+    known = values[np.isfinite(values)]
+    return _range(known, lambda value: numbers.significant(value, 2)) if len(known) else ""
+
+
+def _range(values: np.ndarray, spell: Callable[[float], str]) -> str:
+    return " to ".join(dict.fromkeys([spell(values.min()), spell(values.max())]))

@@ -1,0 +1,101 @@
+"""A fit's numbers for other programs: JSON, CSV and maketables."""
+
+import csv
+import io
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from daskketch.design.terms import Formula
+from daskketch.report.escape import for_spreadsheet
+from daskketch.report.regression import Regression
+from daskketch.value.record import Record
+
+MAKETABLES_LABELS = {
+    "method": "Method",
+    "m": "Rows in each sketch",
+    "J": "Sketches",
+    "fvalue": "First-stage F",
+}
+
+
+def as_csv(tidy: pd.DataFrame) -> str:
+    """Every digit is kept. Names are quoted, and none can start a spreadsheet formula."""
+    text = io.StringIO()
+    text.write(",".join([tidy.index.name, *tidy.columns]) + "\n")
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    for name, row in zip(tidy.index, tidy.to_numpy().tolist(), strict=True):
+        writer.writerow([for_spreadsheet(name), *("" if math.isnan(value) else value for value in row)])
+    return text.getvalue()
+
+
+def record_fields(record: Record) -> dict[str, Any]:
+    recipe, design = record.recipe, record.design
+    return {
+        "nobs": record.compressed.moments.nobs,
+        "n_dropped": record.n_dropped,
+        "method": recipe.method,
+        "m": recipe.m or None,
+        "J": recipe.J,
+        "pooling": recipe.pooling,
+        "seed": recipe.seed,
+        "weights": design.weights and design.weights.name,
+        "weight_kind": design.weights and ("frequency" if design.frequency else "analytic"),
+        "cluster": design.cluster and design.cluster.name,
+        "reading": record.reading and asdict(record.reading),
+    }
+
+
+def maketables_coefficients(tidy: pd.DataFrame) -> pd.DataFrame:
+    names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
+    return tidy.rename(columns={**names, "conf_low": "ci95l", "conf_high": "ci95u"})
+
+
+def maketables_effects(formula: Formula) -> str | None:
+    names = ("^".join(", ".join(factor.columns) for factor in term.factors) for term in formula.effects)
+    return "+".join(names) or None
+
+
+def maketables_statistic(fit: Regression, key: str) -> Any:
+    fields, design, stages = record_fields(fit.record), fit.record.design, fit.estimate.first_stage
+    clustered = fit.covariance == "cluster" and design.cluster
+    statistics = {
+        "N": fields["nobs"],
+        "r2": fit.estimate.rsquared,
+        "se_type": f"by: {clustered.name}" if clustered else fit.covariance,
+        "fvalue": stages[0].statistic if len(stages) == 1 else None,
+        **{name: fields[name] for name in ("method", "m")},
+        "J": fields["m"] and fields["J"],
+    }
+    return statistics.get(key)
+
+
+def fit_fields(
+    fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, alpha: float
+) -> dict[str, Any]:
+    estimate = fit.estimate
+
+    def by_term(values: Any) -> dict[str, Any]:
+        return dict(zip(tidy.index, np.asarray(values).tolist(), strict=True))
+
+    return {
+        "model": fit.model,
+        "formula": fit.formula.text,
+        **record_fields(fit.record),
+        **asdict(estimate.options),
+        "rsquared": float(estimate.rsquared),
+        "params": by_term(tidy["estimate"]),
+        "bse": by_term(tidy["std_error"]),
+        "tvalues": by_term(tidy["statistic"]),
+        "pvalues": by_term(tidy["p_value"]),
+        "alpha": alpha,
+        "conf_int": by_term(tidy[["conf_low", "conf_high"]]),
+        "widening": by_term(estimate.widening),
+        "dropped": [fit.names[at] for at in estimate.dropped + estimate.dropped_instruments],
+        "instruments": [fit.names[at] for at in estimate.instruments],
+        "first_stage": first_stage.to_dict("index"),
+        "warnings": list(estimate.warnings),
+    }
