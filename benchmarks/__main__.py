@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import os
+import signal
 import sys
 import tempfile
 import time
@@ -46,6 +47,7 @@ def _absolute(path: str) -> Path:
 
 def main() -> int:
     settings, failed = parse(), False
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that contenders and servers are stopped
     for suite in SUITES if "all" in settings.suites else settings.suites:
         session, start = Session(suite, settings), time.monotonic()
         importlib.import_module(f"benchmarks.suites.{suite}").run(session)

@@ -37,7 +37,7 @@ def planning(data: Dataset, sample: Dataset) -> Iterator[Run]:
         start = time.perf_counter()
         dsk.sketch(str(data.folder), data.formula, **OPTIONS)
         tasks = [task for _, graph in meter.graphs for task in graph]
-        planned = meter.graphs[0][0] - start
+        planned = max(meter.graphs, key=lambda graph: len(graph[1]))[0] - start
         return {"seconds": planned, "tasks": len(tasks), "bytes": len(cloudpickle.dumps(tasks))}
 
     with local_cluster() as client:
@@ -58,7 +58,7 @@ def run(session: Session) -> None:
         f"{files:,} files of {TINY.group_rows} rows",
         ["Planning", "Tasks", "Graph", "Whole pass", "Driver and scheduler"],
         [[*graph, duration(result), gigabytes(result.driver_bytes)]],
-        "Planning ends when the first tasks reach the scheduler. The graph is every task, pickled.",
+        "Planning ends when the scheduler has the graph, whose size is that of its pickled tasks.",
     )
     session.goal("planning, s", plan["seconds"], most=30)
     session.goal("graph, MB", plan["bytes"] / 1e6, most=20)
