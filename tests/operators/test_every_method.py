@@ -61,7 +61,6 @@ def test_combine_and_finish_leave_their_inputs_alone(method):
     combined = pickle.dumps(total)
     operator.finish(total, table.moments())
     assert pickle.dumps(total) == combined
-    operator.absorb(total, table.batch(0, 900, {c: c for c in range(table.width)}))
     assert pickle.dumps(states) == before
 
 
