@@ -191,7 +191,13 @@ class Fit:
     @property
     def _regression(self) -> Regression:
         return Regression(
-            self._record, self._formula, self._estimate, self._problem.names, self._model.effects
+            self._record,
+            self._formula,
+            self._estimate,
+            self._problem.names,
+            self._model.effects,
+            self.method,
+            self.passes,
         )
 
     @cached_property

@@ -8,6 +8,7 @@ import click
 import daskketch
 from daskketch.cli import flags, outputs
 from daskketch.cli.running import connected, paths
+from daskketch.cli.saved import fit_saved
 
 _PAGE = '<!doctype html>\n<meta charset="utf-8">\n<title>Regression results</title>\n{}\n'
 
@@ -65,16 +66,18 @@ def _fit(
     tidy_path = outputs.checked("--tidy", tidy, data)
     summary_path = outputs.checked("--summary", summary, data, (".txt", ".html", ".tex"))
     plot_path = outputs.checked_plot(plot, data)
-    source = paths(data)
-    with connected(flags.given(options)) as options:
-        fit = getattr(daskketch, model)(formula, source, **options)
+    source, options = paths(data), flags.given(options)
+    fit = fit_saved(model, formula, data, options)
+    if fit is None:
+        with connected(options) as options:
+            fit = getattr(daskketch, model)(formula, source, **options)
 
     # The result is printed first, so that no trouble with a file can lose it.
     page = fit.summary(alpha)
     if as_json:
         outputs.show_json(fit.to_dict(alpha))
     else:
-        outputs.show(page.as_text())
+        click.echo(page.as_text())
     if tidy_path:
         outputs.write_text(tidy_path, fit.to_csv(alpha=alpha))
     if summary_path:

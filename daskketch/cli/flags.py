@@ -24,7 +24,7 @@ def _choice(name: str, choices: str, text: str) -> Decorator:
     return click.option(name, type=click.Choice(choices.split()), help=text)
 
 
-def _repeated(*names: str, metavar: str, read: Any, text: str) -> Decorator:
+def repeated(*names: str, metavar: str, read: Any, text: str) -> Decorator:
     return click.option(
         *names, metavar=metavar, multiple=True, callback=read, help=f"{text} May be repeated."
     )
@@ -38,7 +38,7 @@ data = click.argument("data", nargs=-1, required=True)
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, not a table.")
 
-storage = _repeated(
+storage = repeated(
     "--storage-option",
     "storage_options",
     metavar="KEY=VALUE",
@@ -57,7 +57,7 @@ rows = _together(
     click.option("--weights", metavar="COLUMN", help="Weight each row by this column."),
     _choice("--weight-kind", "analytic frequency", "What the weights mean (analytic)."),
     click.option("--cluster", metavar="COLUMN", help="Cluster the errors by this column."),
-    _repeated(
+    repeated(
         "--filter",
         "filters",
         metavar="CONDITION",
@@ -77,7 +77,7 @@ reading = _together(
     _choice("--missing", "drop raise", "Drop and count rows with a missing value (default), or stop."),
     rows,
     click.option("--fraction", type=float, metavar="SHARE", help="Read only this share of the row groups."),
-    _repeated(
+    repeated(
         "--csv",
         metavar="KEY=VALUE",
         read=values.csv_options,
@@ -89,7 +89,7 @@ reading = _together(
 )
 
 fitting = _together(
-    _repeated(
+    repeated(
         "--precision",
         metavar="TERM=SE",
         read=values.precision,

@@ -14,10 +14,6 @@ from daskketch.errors import SketchError, listing
 _DPI = 200
 
 
-def show(text: str) -> None:
-    click.echo(text)
-
-
 def show_json(fields: dict[str, Any]) -> None:
     click.echo(json.dumps(_plain(fields), indent=2, allow_nan=False, default=str))
 

@@ -36,13 +36,19 @@ def storage_options(context: click.Context, flag: click.Parameter, given: Sequen
 
 
 def precision(context: click.Context, flag: click.Parameter, given: Sequence[str]) -> Any:
-    wanted = {}
+    return {term: click.FLOAT(text, flag, context) for term, text in _named_numbers(given, flag)} or None
+
+
+def levels(context: click.Context, flag: click.Parameter, given: Sequence[str]) -> Any:
+    return {name: click.IntRange(1)(text, flag, context) for name, text in _named_numbers(given, flag)}
+
+
+def _named_numbers(given: Sequence[str], flag: click.Parameter) -> Iterator[tuple[str, str]]:
     for text in given:
-        term, _, error = text.rpartition("=")  # a term may hold "=", and a number cannot
-        if not term.strip():
-            raise click.BadParameter(f"{text!r} is not TERM=SE, as in educ=0.001.")
-        wanted[term.strip()] = click.FLOAT.convert(error, flag, context)
-    return wanted or None
+        name, _, number = text.rpartition("=")  # a name may hold "=", and a number cannot
+        if not name.strip():
+            raise click.BadParameter(f"{text!r} is not of the form {flag.metavar}.")
+        yield name.strip(), number
 
 
 def filters(context: click.Context, flag: click.Parameter, given: Sequence[str]) -> Any:

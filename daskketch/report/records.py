@@ -27,9 +27,9 @@ def row_facts(record: Record) -> list[Fact]:
     ]
 
 
-def method_facts(record: Record) -> list[Fact]:
+def method_facts(record: Record, method: str | None = None) -> list[Fact]:
     recipe = record.recipe
-    facts = [("Method", recipe.method)]
+    facts = [("Method", method or recipe.method)]
     if recipe.m:
         facts += [("Rows in each sketch (m)", f"{recipe.m:,}"), ("Sketches (J)", f"{recipe.J:,}")]
         facts += [("Pooling", recipe.pooling)] if recipe.J > 1 else []

@@ -37,6 +37,8 @@ class Regression:
     estimate: Estimate
     names: Sequence[str]  # of the problem's columns
     effects: frozenset[str]  # columns that tables and plots leave out
+    method: str  # the record's, unless the fit was refined
+    passes: int | None
 
     @property
     def model(self) -> str:
@@ -62,7 +64,9 @@ def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, 
     left = [("Dep. Variable", fit.response), ("Model", fit.model), *row_facts(fit.record)]
     left += [("R-squared", f"{estimate.rsquared:.4f}"), ("Covariance Type", fit.covariance)]
     left += [("Target", options.target)]
-    right, notes = method_facts(fit.record), [_TARGETS[options.target]]
+    right, notes = method_facts(fit.record, fit.method), [_TARGETS[options.target]]
+    if fit.passes:
+        right.append(("Passes to refine", str(fit.passes)))
     if recipe.J > 1:
         right.append(("Fits combined by", options.combine))
     if options.estimator != "complete":

@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -67,7 +68,8 @@ def maketables_statistic(fit: Regression, key: str) -> Any:
         "r2": fit.estimate.rsquared,
         "se_type": f"by: {clustered.name}" if clustered else fit.covariance,
         "fvalue": stages[0].statistic if len(stages) == 1 else None,
-        **{name: fields[name] for name in ("method", "m")},
+        "method": fit.method,
+        "m": fields["m"],
         "J": fields["m"] and fields["J"],
     }
     return statistics.get(key)
@@ -85,6 +87,7 @@ def fit_fields(
         "model": fit.model,
         "formula": fit.formula.text,
         **record_fields(fit.record),
+        "method": fit.method,
         **asdict(estimate.options),
         "rsquared": float(estimate.rsquared),
         "params": by_term(tidy["estimate"]),
@@ -99,3 +102,11 @@ def fit_fields(
         "first_stage": first_stage.to_dict("index"),
         "warnings": list(estimate.warnings),
     }
+
+
+def sketch_fields(record: Record, columns: Sequence[str]) -> dict[str, Any]:
+    passes = [
+        {"root": each.root, "files": len(each.inputs), "seed": each.seed, "filters": each.filters}
+        for each in record.coverage
+    ]
+    return {**record_fields(record), "terms": record.design.formula.text, "columns": columns, "data": passes}
