@@ -13,12 +13,13 @@ endif
 endif
 PYTHON ?= python3
 
-.PHONY: help demo test lint bench
+.PHONY: help demo test manual lint bench
 .NOTPARALLEL:
 
 help:
 	@echo "make demo    fit OLS and 2SLS to generated Parquet on a local cluster"
 	@echo "make test    run the tests on all cores (PYTEST_ARGS='-k sizing' picks some)"
+	@echo "make manual  run the code of the README, the docs and the notebooks"
 	@echo "make lint    check style, types and layers"
 	@echo "make bench   run the benchmarks (BENCH_ARGS passes options)"
 
@@ -27,6 +28,9 @@ demo: $(VENV)/.has-package
 
 test: $(VENV)/.has-test $(VENV)/.has-crds
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pytest --numprocesses auto $(PYTEST_ARGS)
+
+manual: $(VENV)/.has-test
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pytest --numprocesses auto -m manual tests/manual
 
 # mypy reads the types of the test group's packages too, so its verdict must not depend on what ran before.
 lint: $(VENV)/.has-test $(VENV)/.has-lint
