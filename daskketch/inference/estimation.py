@@ -1,6 +1,7 @@
 """From a problem to its estimate."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,8 +9,9 @@ from daskketch.compressed import Law
 from daskketch.errors import SketchError, listing
 from daskketch.inference.first_stage import first_stage_test
 from daskketch.inference.fits import BlockFit, fit_block
+from daskketch.inference.instruments.estimation import instrumented
 from daskketch.inference.linalg import ratio
-from daskketch.inference.options import resolve
+from daskketch.inference.options import partly_read, resolve
 from daskketch.inference.partial import partial_estimates
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Estimate, Options
@@ -25,9 +27,11 @@ def estimate(
     combine: str = "average",
     estimator: str = "complete",
 ) -> Estimate:
-    """Fit OLS, or 2SLS if the problem has endogenous regressors."""
+    """Fit OLS, or 2SLS or LIML if the problem has endogenous regressors."""
     options, warnings = resolve(problem, cov, target, combine, estimator)
-    return conclude(solve(problem, options), options, SharedPass(problem), warnings)
+    solution, shared = solve(problem, options), SharedPass(problem)
+    finish = partial(conclude, options=options, shared=shared, warnings=warnings)
+    return instrumented(solution, options, shared, finish) if problem.endogenous else finish(solution)
 
 
 def conclude(solution: Solution, options: Options, shared: SharedPass, warnings: list[str]) -> Estimate:
@@ -44,8 +48,8 @@ def conclude(solution: Solution, options: Options, shared: SharedPass, warnings:
         each, errors = _unpooled(solution, options, shared)
 
     first_options = options
-    if problem.data.law is Law.EXACT and problem.second_pass is None and problem.data.band is None:
-        first_options = replace(options, cov="classical")
+    if problem.data.law is Law.EXACT and options.target == "sample" and not partly_read(problem):
+        first_options = replace(options, cov="classical")  # the fit itself needed no second pass
     first = [first_stage_test(problem, s, len(model.instruments), first_options, shared) for s in stages]
     warnings = [*warnings, *solution.warnings, *spread.warnings]
     untested = [
@@ -57,7 +61,9 @@ def conclude(solution: Solution, options: Options, shared: SharedPass, warnings:
             f"behind its {len(model.instruments)} instruments. Use fewer instruments."
         )
 
-    widening = np.sqrt(ratio(spread.covariance.diagonal(), spread.full, np.nan))
+    widening = np.sqrt(
+        ratio(spread.covariance.diagonal(), spread.full * (problem.data.share_read or 1), np.nan)
+    )
     return Estimate(
         columns=np.array(model.x),
         params=params,
@@ -83,7 +89,7 @@ def conclude(solution: Solution, options: Options, shared: SharedPass, warnings:
 def _estimates(
     problem: Problem, fits: list[BlockFit], options: Options, shared: SharedPass
 ) -> tuple[np.ndarray, Variance]:
-    if options.estimator != "complete":
+    if options.estimator in ("partial", "combined"):
         return partial_estimates(problem, fits, options)
     return np.array([fit.params for fit in fits]), variance(problem, fits, options, shared)
 
@@ -116,17 +122,22 @@ def _rsquared(solution: Solution) -> float:
     """An estimate of the full fit's R². Each sum of squares is freed of the sketch's overfitting."""
     data, model, fits = solution.problem.data, solution.model, solution.fits
     centred = 0 in model.x or _spans_constant(fits[0])
-    rows = data.rows
-    rss = sum(fit.rss * fit.block.count / fit.df for fit in fits)
-    if data.law is Law.GREEDY:  # its rows spread far more than the data's
-        if data.witness is None or data.moments.frequency:
-            return np.nan
-        rows = data.witness
-        rss = np.sum((rows @ np.mean([fit.recipe for fit in fits], axis=0)) ** 2)
-    response, n = rows[:, model.response], data.moments.nobs
-    if centred:
-        response = response - rows[:, 0] * (data.moments.sums[model.response] / data.moments.weight)
-    rsquared = float(1 - rss * (n - fits[0].p) / n / (response @ response))
+    n, p = data.moments.nobs, fits[0].p
+    if data.law is not Law.GREEDY:
+        parts = [(data.rows[fit.block.span], fit.block.count, fit.rss) for fit in fits]
+    elif data.witness is not None and not data.moments.frequency:  # greedy rows spread far more than the data
+        residuals = data.witness @ np.mean([fit.recipe for fit in fits], axis=0)
+        parts = [(data.witness, len(residuals), residuals @ residuals * (1 - p / len(residuals)))]
+    else:
+        return np.nan
+    unexplained = total = 0.0
+    for rows, count, rss in parts:
+        response, constant = rows[:, model.response], rows[:, 0]
+        if centred and constant.any():
+            response = response - constant * (constant @ response / (constant @ constant))
+        unexplained += rss * count * (n - p) / (count - p)
+        total += response @ response * count * (n - centred) / (count - centred)
+    rsquared = float(1 - unexplained / total)
     return rsquared if model.endogenous else max(rsquared, 0.0)
 
 

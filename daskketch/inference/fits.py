@@ -57,7 +57,10 @@ class BlockFit:
 
     @cached_property
     def effective_rows(self) -> np.ndarray:
-        return effective_rows(self.influence)
+        data = self.block.data
+        if data.scale is None or data.scale.min() >= 1:
+            return effective_rows(self.influence)
+        return effective_rows(self.influence, (data.scale[self.block.span] ** -2.0).clip(1))
 
     @property
     def recipe(self) -> np.ndarray:
@@ -90,8 +93,11 @@ def fit_block(block: Block, model: Model) -> BlockFit:
     return BlockFit(model, block, params, combination, rotation, root)
 
 
-def effective_rows(influence: np.ndarray) -> np.ndarray:
-    """For each coefficient, the number of equally influential rows that its own rows are worth."""
+def effective_rows(influence: np.ndarray, copies: np.ndarray | None = None) -> np.ndarray:
+    """For each coefficient, the number of equally influential rows that its own rows are worth.
+
+    A row of the data that was drawn `copies` times still counts once.
+    """
     shares = influence * influence
     shares *= ratio(1, shares.sum(axis=0))
-    return ratio(1, column_squares(shares))
+    return ratio(1, column_squares(shares) if copies is None else copies @ shares**2)

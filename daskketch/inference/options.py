@@ -14,7 +14,7 @@ def check_choices(
         check_choice("cov", cov, ["robust", "classical", "cluster"])
     check_choice("target", target, ["population", "sample"])
     check_choice("combine", combine, ["average", "stack"])
-    check_choice("estimator", estimator, ["complete", "partial", "combined"])
+    check_choice("estimator", estimator, ["complete", "partial", "combined", "liml"])
 
 
 def resolve(
@@ -22,7 +22,11 @@ def resolve(
 ) -> tuple[Options, list[str]]:
     """The options to use, and warnings about them."""
     check_choices(cov, target, combine, estimator)
-    if estimator != "complete":
+    if estimator == "liml":
+        if not problem.endogenous:
+            raise SketchError("estimator='liml' needs instruments. Use iv, or estimator='complete'.")
+        combine = "stack"  # LIML has no mean, so an average of J fits would be as wild as one
+    elif estimator != "complete":
         _check_partial(problem, estimator)
     cov, warnings = _covariance(problem, cov, target)
     return Options(cov, target, combine, estimator), warnings
@@ -72,6 +76,8 @@ def _covariance(problem: Problem, asked: str | None, target: str) -> tuple[str, 
                 "This method cannot give clustered errors. Use method='countsketch' or 'exact'."
             )
         return cov, warnings
+    if partly_read(problem):
+        raise SketchError("An exact fit on some of the row groups has no robust errors. Leave cov unset.")
     if problem.second_pass is not None:
         if cov == "robust" and problem.clustered:
             raise SketchError(

@@ -186,3 +186,15 @@ def test_an_exact_sketch_says_when_it_cannot_be_robust(rng):
             estimate(refused, **options)
     with pytest.raises(SketchError, match="needs a projection"):
         estimate(problem, estimator="combined")
+
+
+@pytest.mark.parametrize("base", [False, True], ids=["rare level", "rare base level"])
+def test_a_rare_level_does_not_pass_for_precise(rng, base):
+    dummy = 1 - level(0) if base else level(0)
+    A = with_noise(rng, dummy)
+    assert "few rows identify 'x1'" in estimate(c.ols(c.exact(A), second_pass=c.second_pass(A))).warnings[0]
+    # Leverage sampling draws the level's one row over and over.
+    chances = np.where(level(0), 0.5, 0.5 / (N - 1))
+    found = estimate(c.ols(c.sample(rng, A, 500, 2, replacing=True, chances=chances)))
+    assert found.errors[1] == pytest.approx(1, rel=0.15)
+    assert "few sampled rows decide" in found.warnings[0]

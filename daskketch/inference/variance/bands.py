@@ -55,11 +55,9 @@ def band_variance(problem: Problem, fits: Sequence[BlockFit], options: Options) 
         noise = of_mean(noises)
         least = homoskedastic_full(fits, noises).diagonal()
         full = full_given_total(total.diagonal(), noise.diagonal(), least, df)
-    if data.share_read is not None:
-        full = full * data.share_read
-        if options.target == "sample":
-            # Reading more groups removes the variance between them, and leaves the sketch's noise.
-            total = (1 - data.share_read) * total + data.share_read * noise
+    if data.share_read is not None and options.target == "sample":
+        # Reading more groups removes the variance between them, and leaves the sketch's noise.
+        total = (1 - data.share_read) * total + data.share_read * noise
 
     alone = unseen.diagonal() > 1e-6 * total.diagonal()
     warnings = _warnings(problem, fits[0], count, df, alone)

@@ -18,7 +18,7 @@ UNDERSTATED = 1.25  # a variance too small by this factor makes a 5% test reject
 class Variance:
     covariance: np.ndarray  # of the mean of the fits
     each: list[np.ndarray]  # of each fit alone
-    full: np.ndarray  # (p,) the variances that the full data would give for the population
+    full: np.ndarray  # (p,) the variances that all the rows read would give for the population
     df: np.ndarray  # (p,)
     rank: int
     band_shares: np.ndarray | None = None  # (B, p) if it comes from bands: their shares of each variance

@@ -6,12 +6,13 @@ import numpy as np
 
 from daskketch.errors import SketchError
 from daskketch.inference.fits import BlockFit
+from daskketch.inference.linalg import column_squares, invert
 from daskketch.inference.problem import Problem, Scores
 from daskketch.inference.results import Options
 from daskketch.inference.variance.bands import FEW_CLUSTER_DF, FEW_CLUSTERS
 from daskketch.inference.variance.base import Variance, named, residual_df
 
-FEWEST_ROWS = 10
+FEWEST_ROWS = 6
 
 
 class SharedPass:
@@ -56,14 +57,22 @@ def exact_variance(problem: Problem, fit: BlockFit, options: Options, shared: Sh
         return _clustered(problem, fit, sums, shared.scores)
     scores = sums @ fit.loadings
     total, warnings = scores.T @ scores * (fit.block.count / fit.df), []
-    moments = problem.data.moments
-    rare = moments.counts[list(fit.model.x)] < min(FEWEST_ROWS, moments.nrows)
-    if rare.any() and not moments.frequency:
+    if (rare := _rare(fit)).any():
         warnings.append(
-            f"Fewer than {FEWEST_ROWS} rows lie behind {named(problem, fit, rare)}, so the robust errors "
-            "there are too small. Merge rare levels, or use cov='classical' for them."
+            f"Only a few rows identify {named(problem, fit, rare)}, so the robust errors there are too "
+            "small. Merge rare levels, the base level too, or use cov='classical' for them."
         )
     return Variance(total, [total], total.diagonal(), df, fit.p, warnings=warnings)
+
+
+def _rare(fit: BlockFit) -> np.ndarray:
+    """Dummies that few rows identify, because their own level or the base level is rare."""
+    block, moments, k = fit.block, fit.block.data.moments, len(fit.model.exogenous)
+    columns = list(fit.model.exogenous)
+    dummy = np.isclose(column_squares(block.data.rows[:, columns]), moments.sums[columns], rtol=1e-9, atol=0)
+    # A dummy's entry of (X'X)⁻¹ is about 1/(rows of its level) + 1/(rows of the base level).
+    inverse = column_squares(invert(block.factor[:k, :k]).T) * moments.weight / moments.nobs if k else 0
+    return np.pad(dummy & (np.array(columns) != 0) & (inverse > 1 / FEWEST_ROWS), (0, fit.p - k))
 
 
 def _clustered(problem: Problem, fit: BlockFit, sums: np.ndarray, gathered: Scores) -> Variance:

@@ -102,7 +102,7 @@ def with_full_variance(
         if options.cov == "classical":
             understated = (excess > (UNDERSTATED - 1) * total) & (excess > 4 * doubt)
             warnings = _classical_warning(problem, fits[0], understated)
-        elif options.estimator == "complete" or (doubt < total / 5).all():
+        elif options.estimator in ("complete", "liml") or (doubt < total / 5).all():
             full = robust
         else:
             # A partial estimator can be so precise that the doubt would swamp its variance.
