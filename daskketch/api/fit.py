@@ -9,20 +9,21 @@ import numpy as np
 import pandas as pd
 
 from daskketch import inference
+from daskketch.api.instruments import InstrumentTests
 from daskketch.api.predict import predict
 from daskketch.api.restrictions import restrictions
 from daskketch.design.model import Model
 from daskketch.design.terms import Formula
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Estimate
-from daskketch.report import tables
+from daskketch.report import maketables, tables
 from daskketch.report.hypotheses import FTest, TTest, spelled
 from daskketch.report.regression import Regression, fit_summary
 from daskketch.report.summary import Summary
 from daskketch.value.record import Record
 
 
-class Fit:
+class Fit(InstrumentTests, maketables.Plugin):
     """The result of `ols` or `iv`."""
 
     def __init__(
@@ -40,6 +41,8 @@ class Fit:
         self.seed: int = record.recipe.seed
         self.rsquared: float = estimate.rsquared
         self.df_resid: int = estimate.df_resid
+        self.endog_names: str = formula.response[0].name
+        self.cov_type: str = estimate.options.cov
         self.warnings: tuple[str, ...] = estimate.warnings
         self.passes: int | None = None  # over the data, if this is the result of `refine`
 
@@ -85,9 +88,12 @@ class Fit:
     def first_stage(self) -> pd.DataFrame:
         """For each endogenous regressor, the test that its excluded instruments explain nothing."""
         tests = self._estimate.first_stage
-        rows = [(test.statistic, test.pvalue, *test.df) for test in tests]
+        rows = [
+            (test.statistic, test.pvalue, *test.df, test.partial_rsquared, test.effective_f) for test in tests
+        ]
         names = self._names[len(self._names) - len(tests) :]
-        return pd.DataFrame(rows, index=names, columns=["f_stat", "p_value", "df_num", "df_denom"])
+        columns = ["f_stat", "p_value", "df_num", "df_denom", "partial_rsquared", "effective_f"]
+        return pd.DataFrame(rows, index=names, columns=columns)
 
     def diagnostics(self) -> pd.DataFrame:
         """For each sketch and their stack: rank, distortion, and the worst-case bound on ‖β − the full fit‖."""
@@ -128,6 +134,10 @@ class Fit:
             Path(path).expanduser().write_text(text, encoding="utf-8", newline="")
         return text
 
+    def for_maketables(self, *, latex: bool = False) -> Any:
+        """A column for `maketables.ETable`, with the method, sizes and fixed effects. `latex` escapes the names."""
+        return maketables.Column(self._regression, self.tidy(), latex)
+
     def t_test(self, hypothesis: Any, value: Any = None, *, statistic: str | None = None) -> TTest:
         """Test each restriction alone: text such as "x1 - x2 = 0", or R·β = value. One restriction gives scalars.
 
@@ -160,33 +170,6 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
-
-    # The attributes by which maketables knows a model.
-    __maketables_stat_labels__ = tables.MAKETABLES_LABELS
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        return tables.maketables_coefficients(self.tidy()[self._regression.shown])
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._regression.response
-
-    @property
-    def __maketables_fixef_string__(self) -> str | None:
-        return tables.maketables_effects(self._formula)
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
-        cluster = self._record.design.cluster
-        return {"vcov_type": self._regression.covariance, "clustervar": cluster and cluster.name}
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "r2", "method", *(["m", "J"] if self.m else [])]
-
-    def __maketables_stat__(self, key: str) -> Any:
-        return tables.maketables_statistic(self._regression, key)
 
     @property
     def _regression(self) -> Regression:

@@ -13,7 +13,7 @@ GREY = "#666666"
 
 def require_matplotlib() -> None:
     if find_spec("matplotlib") is None:
-        raise SketchError("Plots need matplotlib. Install it with: pip install 'daskketch[plot]'")
+        raise SketchError("Plots need matplotlib. Install it with: pip install matplotlib")
 
 
 def figure_options(nrows: float | None = None) -> dict[str, Any]:

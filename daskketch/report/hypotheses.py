@@ -57,5 +57,7 @@ def spelled(R: np.ndarray, q: np.ndarray | None, names: Sequence[str]) -> tuple[
             f"{'-' if row[at] < 0 else '+'} {'' if abs(row[at]) == 1 else f'{abs(row[at]):g}*'}{names[at]}"
             for at in np.flatnonzero(row)
         ]
-        equations.append(f"{' '.join(terms).removeprefix('+ ')} = {value:zg}")
+        left = " ".join(terms)
+        left = left[2:] if left.startswith("+") else left.replace("- ", "-", 1)
+        equations.append(f"{left} = {value:zg}")
     return tuple(equations)

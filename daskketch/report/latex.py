@@ -14,9 +14,12 @@ def as_latex(content: Content) -> str:
     if content.pairs:
         blocks.append(("lrlr", [_row(map(for_latex, (*a, *b))) for a, b in content.pairs]))
     if content.details:
-        blocks.append((r"lp{0.75\linewidth}", [_row(map(for_latex, fact)) for fact in content.details]))
+        blocks.append((r"lp{0.7\linewidth}", [_row(map(for_latex, fact)) for fact in content.details]))
     blocks += map(_table, content.tables)
-    lines = [r"\begin{flushleft}\small", rf"\centerline{{\textbf{{{for_latex(content.title)}}}}}\smallskip"]
+    lines = [
+        r"\begin{flushleft}\small\setlength{\tabcolsep}{3pt}",
+        rf"\centerline{{\textbf{{{for_latex(content.title)}}}}}\smallskip",
+    ]
     for number, (columns, rows) in enumerate(blocks, 1):
         lines += [rf"\begin{{tabular*}}{{\linewidth}}{{@{{\extracolsep{{\fill}}}}{columns}@{{}}}}"]
         lines += [r"\toprule" if number == 1 else r"\midrule", *rows]

@@ -1,6 +1,7 @@
 """What a summary says of the pass behind it, and the summary of a sketch."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from daskketch.report import numbers
 from daskketch.report.content import Content, Fact
@@ -45,7 +46,7 @@ def pass_details(record: Record) -> list[Fact]:
         details.append(("Weights", f"{design.weights.name} ({kind})"))
     if design.cluster:
         details.append(("Clusters", design.cluster.name))
-    filters = (str(covered.filters) for covered in record.coverage if covered.filters is not None)
+    filters = (_conditions(covered.filters) for covered in record.coverage if covered.filters is not None)
     details += [("Filters", text) for text in dict.fromkeys(filters)]
     if read:
         details += [
@@ -54,6 +55,25 @@ def pass_details(record: Record) -> list[Fact]:
             ("Bytes read", f"{numbers.size(read.nbytes)} of {numbers.size(read.total_nbytes)}"),
         ]
     return details
+
+
+def _conditions(filters: Any) -> str:
+    """A condition, a list of conditions that must all hold, or a list of such lists."""
+    if isinstance(filters, dict):  # a value that JSON has no type for, under its tag
+        return str(list(filters.values())[-1])
+    if not isinstance(filters, list | tuple) or not filters:
+        return str(filters)
+    if isinstance(filters[0], str):
+        name, sign, value = filters
+        return f"{name} {sign} {_value(value)}"
+    nested = any(not isinstance(each[0], str) for each in filters)
+    return (" or " if nested else " and ").join(map(_conditions, filters))
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, dict):
+        return _value(list(value.values())[-1])
+    return f"({some([_value(each) for each in value])})" if isinstance(value, list) else str(value)
 
 
 def some(names: Sequence[str], most: int = 12) -> str:

@@ -42,6 +42,8 @@ class Regression:
 
     @property
     def model(self) -> str:
+        if self.estimate.options.estimator == "liml":
+            return "LIML"
         return "2SLS" if self.formula.endogenous else "OLS"
 
     @property
@@ -69,7 +71,7 @@ def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, 
         right.append(("Passes to refine", str(fit.passes)))
     if recipe.J > 1:
         right.append(("Fits combined by", options.combine))
-    if options.estimator != "complete":
+    if options.estimator in ("partial", "combined"):
         right.append(("Estimator", options.estimator))
     if (recipe.m or fit.record.reading) and (widening := _widening(estimate.widening[fit.shown])):
         right.append(("Errors vs. full data", f"{widening} x"))

@@ -1,4 +1,4 @@
-"""A fit's numbers for other programs: JSON, CSV and maketables."""
+"""A fit's numbers for other programs: JSON and CSV."""
 
 import csv
 import io
@@ -10,17 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from daskketch.design.terms import Formula
 from daskketch.report.escape import for_spreadsheet
 from daskketch.report.regression import Regression
 from daskketch.value.record import Record
-
-MAKETABLES_LABELS = {
-    "method": "Method",
-    "m": "Rows in each sketch",
-    "J": "Sketches",
-    "fvalue": "First-stage F",
-}
 
 
 def as_csv(tidy: pd.DataFrame) -> str:
@@ -48,31 +40,6 @@ def record_fields(record: Record) -> dict[str, Any]:
         "cluster": design.cluster and design.cluster.name,
         "reading": record.reading and asdict(record.reading),
     }
-
-
-def maketables_coefficients(tidy: pd.DataFrame) -> pd.DataFrame:
-    names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
-    return tidy.rename(columns={**names, "conf_low": "ci95l", "conf_high": "ci95u"})
-
-
-def maketables_effects(formula: Formula) -> str | None:
-    names = ("^".join(", ".join(factor.columns) for factor in term.factors) for term in formula.effects)
-    return "+".join(names) or None
-
-
-def maketables_statistic(fit: Regression, key: str) -> Any:
-    fields, design, stages = record_fields(fit.record), fit.record.design, fit.estimate.first_stage
-    clustered = fit.covariance == "cluster" and design.cluster
-    statistics = {
-        "N": fields["nobs"],
-        "r2": fit.estimate.rsquared,
-        "se_type": f"by: {clustered.name}" if clustered else fit.covariance,
-        "fvalue": stages[0].statistic if len(stages) == 1 else None,
-        "method": fit.method,
-        "m": fields["m"],
-        "J": fields["m"] and fields["J"],
-    }
-    return statistics.get(key)
 
 
 def fit_fields(

@@ -1,0 +1,98 @@
+"""The attributes by which maketables knows a model. It is not imported here."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from daskketch.report.escape import for_latex, for_terminal
+from daskketch.report.regression import Regression
+
+_COLUMNS = {
+    "estimate": "b",
+    "std_error": "se",
+    "statistic": "t",
+    "p_value": "p",
+    "conf_low": "ci95l",
+    "conf_high": "ci95u",
+}
+
+
+class Plugin:
+    _latex: bool = False
+
+    __maketables_stat_labels__: ClassVar = {
+        "method": "Method",
+        "m": "Rows in each sketch",
+        "J": "Sketches",
+        "first_stage_f": "First-stage F",
+    }
+
+    @property
+    def _regression(self) -> Regression:
+        raise NotImplementedError
+
+    def tidy(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self.tidy()[self._regression.shown].rename(index=self._as_text, columns=_COLUMNS)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._as_text(self._regression.response)
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        effects = self._regression.formula.effects
+        names = (":".join(", ".join(factor.columns) for factor in term.factors) for term in effects)
+        return "+".join(map(self._as_text, names)) or None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"vcov_type": self._regression.covariance, "clustervar": self._cluster()}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        fit = self._regression
+        stage = ["first_stage_f"] if len(fit.estimate.first_stage) == 1 else []
+        return ["N", "r2", "method", *(["m", "J"] if fit.record.recipe.m else []), *stage]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        fit = self._regression
+        recipe, stages = fit.record.recipe, fit.estimate.first_stage
+        statistics = {
+            "N": fit.record.compressed.moments.nobs,
+            "r2": fit.estimate.rsquared,
+            "se_type": f"by: {self._cluster()}" if self._cluster() else fit.covariance,
+            "method": fit.method.replace("_", " "),
+            "m": recipe.m or None,
+            "J": recipe.J if recipe.m else None,
+            "first_stage_f": stages[0].statistic if len(stages) == 1 else None,
+        }
+        return statistics.get(key)
+
+    def _cluster(self) -> str | None:
+        cluster = self._regression.record.design.cluster
+        return self._as_text(cluster.name) if cluster and self._regression.covariance == "cluster" else None
+
+    def _as_text(self, name: str) -> str:
+        # maketables finds a level by its square brackets.
+        return for_latex(name).replace("{[}", "[").replace("{]}", "]") if self._latex else for_terminal(name)
+
+
+@dataclass(repr=False, eq=False)
+class Column(Plugin):
+    """A fit without `params`: maketables takes whatever has them for statsmodels', and looks no further."""
+
+    _fit: Regression
+    _tidy: pd.DataFrame
+    _latex: bool = False
+
+    @property
+    def _regression(self) -> Regression:
+        return self._fit
+
+    def tidy(self) -> pd.DataFrame:
+        return self._tidy
