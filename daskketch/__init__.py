@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from daskketch.api.entry import iv, ols, sketch
     from daskketch.api.estimators import Sketched2SLS, SketchedOLS
     from daskketch.api.fit import Fit
+    from daskketch.api.growing import load, merge, update
     from daskketch.api.plots import plot_coefficients, plot_errors, plot_sketches
     from daskketch.api.refining import refine
     from daskketch.api.sketches import Sketch
@@ -23,11 +24,14 @@ _HOMES = {
     "SketchedOLS": "api.estimators",
     "refine": "api.refining",
     "iv": "api.entry",
+    "load": "api.growing",
+    "merge": "api.growing",
     "ols": "api.entry",
     "plot_coefficients": "api.plots",
     "plot_errors": "api.plots",
     "plot_sketches": "api.plots",
     "sketch": "api.entry",
+    "update": "api.growing",
 }
 
 __all__ = [
@@ -39,6 +43,8 @@ __all__ = [
     "SketchedOLS",
     "__version__",
     "iv",
+    "load",
+    "merge",
     "ols",
     "plot_coefficients",
     "plot_errors",
@@ -46,6 +52,7 @@ __all__ = [
     "refine",
     "sizing",
     "sketch",
+    "update",
 ]
 
 

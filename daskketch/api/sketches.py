@@ -1,7 +1,7 @@
 """The `Sketch`: what a pass leaves, and the models that it can fit."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -75,6 +75,12 @@ class Sketch:
         """The J matrices one below the other, indexed by sketch and row."""
         frames = [pd.DataFrame(matrix, columns=self.columns) for matrix in self.matrices]
         return pd.concat(frames, keys=range(len(frames)), names=["sketch", "row"])
+
+    def save(self, url: Any, storage_options: Mapping[str, Any] | None = None) -> None:
+        """Write one Parquet file to a path or an fsspec URL. `load` reads it, and so can R, DuckDB or pandas."""
+        from daskketch.value import file
+
+        file.save(self._record, url, storage_options)
 
     def ols(
         self,

@@ -4,16 +4,18 @@ import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from daskketch.engine import plan
+from daskketch.engine.checkpoint import Checkpoint
 from daskketch.engine.progress import Progress
-from daskketch.engine.tasks import Work, build_tree
+from daskketch.engine.tasks import Link, Work, build_tree
 from daskketch.errors import SketchError
+from daskketch.operators.base import Operator
 from daskketch.operators.fold import Fold, Partial
-from daskketch.sources.base import Part, Piece, Request, RowGroup, Source
+from daskketch.sources.base import Part, Request, RowGroup, Source
 
 _FOOTERS_IN_A_TASK = 500
 
@@ -33,23 +35,46 @@ class Runner:
     source: Source
     client: Any = None
     progress: bool | None = None
+    checkpoint: Checkpoint | None = None
 
     def run(self, fold: Fold, parts: Sequence[Part] | None = None, title: str = "sketching") -> Partial:
         """One pass over `parts`, or over all. The result's columns are in their final order."""
         source, client = self.source, self.active_client()
         parts = source.parts(fold.request) if parts is None else parts
-        work = Work(fold, source.reader(fold.request), source.single_use)
-        state_bytes = fold.reduction.nbytes(fold.expected_width)
+        shelf = self.checkpoint.shelf(fold, parts) if self.checkpoint else None
+        if shelf and (kept := shelf.take()):
+            return kept
+        work = Work(fold, source.reader(fold.request), source.single_use, shelf)
         with Progress(parts, title, self.progress) as bar:
-            if client is None and not source.lazy and len(parts) <= 1:
-                return fold.combine([work.read(parts)])
-            groups = plan.group_parts(parts, self.threads(), state_bytes, source.lazy)
-            root, leaves = build_tree(work, groups, source.lazy, plan.fan_in(state_bytes))
-            if client is None:
-                return _run_locally(root, work, bar, source.on_driver)
-            return _run_on_cluster(
-                client, root, dict(zip(leaves, groups, strict=True)) if bar.shown else {}, bar
-            )
+            if client is not None:
+                result = self._run_on_cluster(client, work, parts, bar)
+            elif len(parts) <= 1 and not source.lazy:
+                result = fold.combine([work.read(parts)])
+            else:
+                result = _run_locally(self._tree(work, parts, self.threads()), work, bar, source.on_driver)
+        if shelf:  # so that a rerun gives later passes the very same numbers, and finds their results too
+            shelf.put(None, result)
+        return result
+
+    def _run_on_cluster(self, client: Any, work: Work, parts: Sequence[Part], bar: Progress) -> Partial:
+        from daskketch.engine.cluster import explaining_faults
+
+        with explaining_faults():
+            session, threads, room = _prepared(client)
+            if isinstance(work.fold.reduction, Operator):  # others state only an upper bound of their size
+                work.fold = replace(work.fold, room=room)
+                work.fold.nbytes(work.fold.least_width)
+            return session.compute(client, self._tree(work, parts, threads), work, bar)
+
+    def _tree(self, work: Work, parts: Sequence[Part], threads: int) -> Any:
+        spans = None
+        if work.shelf:
+            spans = plan.cut_around(parts, work.shelf.spans(len(parts)), threads, work.state_bytes)
+        elif not self.source.lazy:
+            spans = plan.cut(parts, threads, work.state_bytes)
+        # Levels may be far more numerous than guessed, and then a sum must hold as few accumulators as it can.
+        guessed = work.fold.expected_width > work.fold.least_width
+        return build_tree(work, parts, spans, 2 if guessed else plan.fan_in(work.state_bytes))
 
     def survey(self, request: Request) -> list[RowGroup]:
         """The row groups that a pass would read, from the footers alone."""
@@ -60,12 +85,12 @@ class Runner:
         parts = self.source.parts(request)
         if client is None and len(parts) <= _FOOTERS_IN_A_TASK:
             return task(parts)
-        import dask
+        if client is None:
+            return _survey(task, parts, self.threads(), "threads")
+        from daskketch.engine.cluster import explaining_faults
 
-        size = min(_FOOTERS_IN_A_TASK, max(1, -(-len(parts) // self.threads())))
-        runs = [partial(task, parts[at : at + size]) for at in range(0, len(parts), size)]
-        tasks = [dask.delayed(_Survey(run), name="daskketch-footers")() for run in runs]
-        return [group for found in dask.compute(*tasks, scheduler=client or "threads") for group in found]
+        with explaining_faults():
+            return _survey(task, parts, _prepared(client)[1], client)
 
     def active_client(self) -> Any:
         """None for rows that are already in this process: sending them would cost more than sketching them."""
@@ -89,8 +114,37 @@ class Runner:
         client = self.active_client()
         if client is None:
             return dask.config.get("num_workers", None) or CPU_COUNT
-        # A cluster that scales with its load has no workers yet, and needs tasks to ask for some.
-        return sum(client.nthreads().values()) or 64
+        return _prepared(client)[1]
+
+
+def _prepared(client: Any) -> tuple[Any, int, int | None]:
+    """The session on a cluster that passed its checks, its threads, and the room for an accumulator."""
+    from daskketch.engine.cluster import session_of
+
+    if client.status != "running":
+        raise SketchError(f"The Dask client is {client.status}. Connect a new one, or leave client= out.")
+    session, threads = session_of(client), client.nthreads()
+    # A cluster that scales with its load has no workers yet, and needs tasks to ask for some.
+    return session, sum(threads.values()) or 64, session.preflight.room(client, threads)
+
+
+def _survey(task: _Survey, parts: Sequence[Part], threads: int, scheduler: Any) -> list[RowGroup]:
+    import dask
+
+    size = min(_FOOTERS_IN_A_TASK, max(1, -(-len(parts) // threads)))
+    runs = [partial(task, parts[at : at + size]) for at in range(0, len(parts), size)]
+    tasks = [dask.delayed(_Survey(run), name="daskketch-footers")() for run in runs]
+    return [group for found in dask.compute(*tasks, scheduler=scheduler) for group in found]
+
+
+class _ThreadLink(Link):
+    def __init__(self, bar: Progress) -> None:
+        self.bar, self.ended = bar, threading.Event()
+
+    def reading(self, *labels: str) -> None:
+        if self.ended.is_set():  # after an error or Ctrl-C, Dask leaves running tasks to run on
+            raise CancelledError
+        self.bar.done(*labels)
 
 
 def _run_locally(root: Any, work: Work, bar: Progress, on_driver: bool) -> Partial:
@@ -100,38 +154,8 @@ def _run_locally(root: Any, work: Work, bar: Progress, on_driver: bool) -> Parti
     scheduler = named if named in ("sync", "synchronous", "single-threaded") else "threads"
     if named and not on_driver and named not in (scheduler, "threading"):
         return root.compute(optimize_graph=False)
-    ended = threading.Event()
-
-    def on_piece(piece: Piece) -> None:
-        if ended.is_set():  # after an error or Ctrl-C, Dask leaves running tasks to run on
-            raise CancelledError
-        bar.done(piece.part)
-
-    work.on_piece = on_piece
+    work.link = link = _ThreadLink(bar)
     try:
         return root.compute(scheduler=scheduler, optimize_graph=False)
     finally:
-        ended.set()
-
-
-def _finished(result: Partial) -> None:
-    """Stands for a task's result on the driver, which must not keep the accumulator itself alive."""
-
-
-def _run_on_cluster(client: Any, root: Any, watched: dict[Any, Sequence[Part]], bar: Progress) -> Partial:
-    from dask import delayed
-    from distributed import as_completed
-
-    result, *marks = client.compute([root, *map(delayed(_finished), watched)], optimize_graph=False)
-    parts_of = dict(zip((mark.key for mark in marks), watched.values(), strict=True))
-    try:
-        for future in as_completed([result, *marks], loop=client.loop):
-            if future is result:
-                break
-            if future.status == "finished":
-                bar.done(*(part.label for part in parts_of[future.key]))
-            future.release()
-        return result.result()
-    finally:
-        if client.status == "running":
-            client.cancel([result, *marks])
+        link.ended.set()

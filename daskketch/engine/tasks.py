@@ -2,21 +2,45 @@
 
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from daskketch.engine.blas import one_blas_thread
+from daskketch.engine.checkpoint import Shelf
 from daskketch.operators.fold import Fold, Partial
 from daskketch.sources.base import Part, Piece, Reader
+
+
+class Link:
+    """A task's line to the driver. This one leads nowhere."""
+
+    def reading(self, *labels: str) -> None:
+        """Tell of parts that were reached. It raises if the pass has ended."""
+
+    def run(self, task: Callable[..., Any], *inputs: Any) -> Any:
+        return task(*inputs)
+
+
+@dataclass(frozen=True, repr=False)
+class _Unread:
+    """Blocks that are smaller than an accumulator. They climb the tree until they are worth one."""
+
+    parts: list[Part]
+    nbytes: int
+
+    def __sizeof__(self) -> int:
+        return self.nbytes
 
 
 class Work:
     """What all tasks of a pass share. It is no dataclass, so that Dask neither looks inside nor prints it."""
 
-    def __init__(self, fold: Fold, reader: Reader, single_use: bool = False) -> None:
-        self.fold, self.reader, self.single_use = fold, reader, single_use
-        self.on_piece: Callable[[Piece], None] | None = None  # for threads of the driver only
+    def __init__(self, fold: Fold, reader: Reader, single_use: bool, shelf: Shelf | None) -> None:
+        self.fold, self.reader, self.single_use, self.shelf = fold, reader, single_use, shelf
+        self.state_bytes = fold.reduction.nbytes(fold.expected_width)
+        self.link = Link()
 
     def __repr__(self) -> str:
         return "<daskketch pass>"
@@ -24,53 +48,80 @@ class Work:
     def read(self, parts: Sequence[Part]) -> Partial:
         def pieces() -> Iterator[Piece]:
             for piece in self.reader.read(parts):
-                if self.on_piece:
-                    self.on_piece(piece)
+                self.link.reading(piece.part)
                 yield piece
 
         return self.fold.over(pieces, single_use=self.single_use)
 
+    def take_or_read(self, span: range, parts: Sequence[Part]) -> Partial:
+        if self.shelf is None:
+            return self.read(parts)
+        result = self.shelf.take(span)
+        if result is None:
+            result = self.read(parts)
+            self.shelf.put(span, result)
+        self.link.reading(*(part.label for part in parts))
+        return result
 
-@dataclass(frozen=True, repr=False)
-class _Read:
-    parts: Sequence[Part]
+    def read_block(self, part: Part, block: Any) -> Partial | _Unread:
+        from dask.sizeof import sizeof
 
-    def __call__(self, work: Work, *blocks: Any) -> Partial:
-        filled = [replace(part, address=block) for part, block in zip(self.parts, blocks, strict=False)]
-        with _one_blas_thread(work):
-            return work.read(filled or self.parts)
+        unread = _Unread([replace(part, address=block)], sizeof(block))
+        return unread if unread.nbytes < self.state_bytes else self.read(unread.parts)
+
+    def sum(self, last: bool, *results: Partial | _Unread) -> Partial | _Unread:
+        partials = [each for each in results if isinstance(each, Partial)]
+        waiting = [each for each in results if isinstance(each, _Unread)]
+        if waiting:
+            parts = [part for each in waiting for part in each.parts]
+            unread = _Unread(parts, sum(each.nbytes for each in waiting))
+            if not (partials or last) and unread.nbytes < self.state_bytes:
+                return unread
+            partials.append(self.read(parts))
+        return self.fold.combine(partials) if last or len(partials) > 1 else partials[0]
 
 
-def _sum(work: Work, *partials: Partial) -> Partial:
-    with _one_blas_thread(work):
-        return work.fold.combine(partials)
+class _Task:
+    """A method of `Work` with its first arguments, which Dask neither looks inside nor prints."""
+
+    def __init__(self, method: Callable[..., Any], *arguments: Any) -> None:
+        self.method, self.arguments = method, arguments
+
+    def __repr__(self) -> str:
+        return self.method.__name__
+
+    def __call__(self, work: Work, *inputs: Any) -> Any:
+        with one_blas_thread() if work.fold.reduction.whole_rows else nullcontext():
+            return work.link.run(partial(self.method, work, *self.arguments), *inputs)
 
 
-def build_tree(
-    work: Work, groups: Sequence[Sequence[Part]], lazy: bool, fan_in: int
-) -> tuple[Any, list[Any]]:
-    """The Dask task of the whole result, and the task of each group."""
+def build_tree(work: Work, parts: Sequence[Part], spans: Sequence[range] | None, fan_in: int) -> Any:
+    """The Dask task of the whole result. Without `spans`, each part's address is the task of its block."""
     from dask import delayed
 
     token = uuid.uuid4().hex  # random, since a digest of the arguments would be one of the credentials too
     shared = delayed(work, name=f"daskketch-plan-{token}", traverse=False)
-    leaves = []
-    for number, parts in enumerate(groups):
-        blocks = [part.address for part in parts] if lazy else []
-        task = _Read([replace(part, address=None) for part in parts] if lazy else parts)
-        call = delayed(task, name="daskketch-read", traverse=False)
-        leaves.append(call(shared, *blocks, dask_key_name=(f"daskketch-read-{token}", number)))
-    level, depth = leaves, 0
-    while len(level) > 1 or not depth:
-        depth += 1
+
+    def node(kind: str, place: tuple[int, ...], task: _Task, *inputs: Any) -> Any:
+        call = delayed(task, name=f"daskketch-{kind}", traverse=False)
+        return call(shared, *inputs, dask_key_name=(f"daskketch-{kind}-{token}", *place))
+
+    if (
+        spans is None
+    ):  # a task with several blocks would hold them all at once, and pull them from other workers
         level = [
-            delayed(_sum)(
-                shared, *level[at : at + fan_in], dask_key_name=(f"daskketch-sum-{token}", depth, at)
-            )
-            for at in range(0, len(level), fan_in)
+            node("read", (at,), _Task(Work.read_block, replace(part, address=None)), part.address)
+            for at, part in enumerate(parts)
         ]
-    return level[0], leaves
-
-
-def _one_blas_thread(work: Work) -> AbstractContextManager[None]:
-    return one_blas_thread() if work.fold.reduction.whole_rows else nullcontext()
+    else:
+        level = [
+            node("read", (at,), _Task(Work.take_or_read, span, parts[span.start : span.stop]))
+            for at, span in enumerate(spans)
+        ]
+    depth = 0
+    while len(level) > 1 or not depth:
+        depth, task = depth + 1, _Task(Work.sum, len(level) <= fan_in)
+        level = [
+            node("sum", (depth, at), task, *level[at : at + fan_in]) for at in range(0, len(level), fan_in)
+        ]
+    return level[0]

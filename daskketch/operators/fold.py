@@ -9,6 +9,7 @@ import numpy as np
 from daskketch.design.basis import Basis
 from daskketch.design.design import Design
 from daskketch.design.rows import LateMissing, Rows
+from daskketch.errors import SketchError
 from daskketch.jit import frozen
 from daskketch.operators.base import Reduction
 from daskketch.operators.batch import Batch
@@ -38,6 +39,7 @@ class Fold:
     basis: Basis | None = None  # in a later pass, the columns that the first one found
     bands: int = 0
     band_of_part: Mapping[str, int] | None = None  # if the bands are row groups and not clusters
+    room: int | None = None  # the bytes that a state may take on the workers
 
     @property
     def request(self) -> Request:
@@ -52,6 +54,21 @@ class Fold:
         coded = {v for v, factor in factors.items() if factor.as_levels or text.intersection(factor.columns)}
         return 1 + sum(_ASSUMED_LEVELS if coded.intersection(term) else 1 for _, term in self.design.products)
 
+    @property
+    def least_width(self) -> int:
+        return 1 + len(self.design.products) if self.basis is None else len(self.basis.cells)
+
+    def nbytes(self, width: int) -> int:
+        """The size of a state. It is asked whenever columns are added, and refuses what would not fit."""
+        nbytes = self.reduction.nbytes(width)
+        if self.room is not None and nbytes > self.room:
+            raise SketchError(
+                f"With {width:,} columns so far, a sketch takes {nbytes / 1e6:,.0f} MB, but the workers' memory "
+                f"has room for {self.room / 1e6:,.0f} MB, since each holds several. Lower m or J, use fewer terms "
+                "or levels, or give the workers more memory (--memory-limit) or fewer threads (--nthreads)."
+            )
+        return nbytes
+
     def over(self, read: Callable[[], Iterable[Piece]], *, single_use: bool = False) -> Partial:
         if not single_use:
             try:
@@ -61,7 +78,7 @@ class Fold:
         return self._absorb(read(), careful=True)
 
     def combine(self, partials: Sequence[Partial]) -> Partial:
-        tally, moves = Tally.union([partial.tally for partial in partials], self.reduction.nbytes)
+        tally, moves = Tally.union([partial.tally for partial in partials], self.nbytes)
         return self._partial(
             tally, self.reduction.combine([p.state for p in partials], moves, len(tally.slots))
         )
@@ -75,7 +92,7 @@ class Fold:
             rows = Rows(self.design, piece, tally.observed, careful=careful, hold=reduction.whole_rows)
             tally.n_dropped += rows.n_dropped
             if rows.n_kept:
-                slabs = tally.slabs(rows, reduction.nbytes)
+                slabs = tally.slabs(rows, self.nbytes)
                 reduction.absorb(state, self._batch(rows, list(slabs) if reduction.whole_rows else slabs))
         return self._partial(tally, state)
 

@@ -1,6 +1,6 @@
 """Everything that a sketch knows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from daskketch.compressed import Compressed
@@ -9,18 +9,7 @@ from daskketch.design.design import Design
 from daskketch.errors import SketchError
 from daskketch.operators.base import Operator, Recipe
 from daskketch.operators.fold import Partial
-from daskketch.sources.base import Input
-
-
-@dataclass(frozen=True)
-class Coverage:
-    """The data that one pass read."""
-
-    seed: int
-    root: str | None = None
-    inputs: tuple[Input, ...] = ()  # empty for data that were not files
-    filters: Any = None
-    csv: Any = None
+from daskketch.value.coverage import Coverage, totals_of
 
 
 @dataclass(frozen=True)
@@ -52,7 +41,15 @@ class Record:
         check_rows_left(partial)
         tally = partial.tally
         compressed = operator.finish(partial.state, tally.moments(design.frequency))
+        coverage = with_totals(coverage, partial)
         return cls(operator.recipe, design, tally.basis, compressed, tally.n_dropped, coverage)
+
+
+def with_totals(coverage: tuple[Coverage, ...], partial: Partial) -> tuple[Coverage, ...]:
+    """Notes on the coverage of a single pass what its rows came to."""
+    if len(coverage) > 1 or not partial.tally.table[0, 0]:
+        return coverage
+    return tuple(replace(each, totals=totals_of(partial.tally.moments(False))) for each in coverage)
 
 
 def check_rows_left(partial: Partial) -> None:

@@ -71,6 +71,11 @@ class Footers:
             if source.read_at(4, source.size() - 4) == b"PARE":
                 raise SketchError(f"{file.url} is encrypted. Decrypt it first.")
             footer = Footer(file, pq.read_metadata(source))
+        if b"daskketch" in (footer.metadata.metadata or {}):
+            raise SketchError(
+                f"{file.url} is a saved sketch, whose rows are not data. Read it with load(), or if it lies "
+                "among data files, move it out of their folder."
+            )
         if keep:
             _kept.add(self.token, footer)
         return footer, tail

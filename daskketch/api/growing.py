@@ -1,0 +1,156 @@
+"""`load`, `merge` and `update`: sketches that outlast their pass."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from daskketch.api.job import Job, caller_names, open_data
+from daskketch.api.options import PassOptions
+from daskketch.api.sketches import Sketch
+from daskketch.design.design import Design
+from daskketch.design.formula import formula_of_columns, parse_formula
+from daskketch.design.terms import Term
+from daskketch.errors import SketchError, listing
+from daskketch.operators import make_operator
+from daskketch.operators.fold import Fold
+from daskketch.value import file, merging
+from daskketch.value.coverage import Coverage, usable_option, written_option
+from daskketch.value.description import ROLES
+from daskketch.value.files_seen import confirmed, relocated
+from daskketch.value.record import Record, with_totals
+
+
+def load(url: Any, storage_options: Mapping[str, Any] | None = None) -> Sketch:
+    """Read a sketch that `Sketch.save` wrote, from a path or an fsspec URL."""
+    return Sketch(file.load(url, storage_options))
+
+
+def merge(sketches: Iterable[Sketch]) -> Sketch:
+    """The sketch of all the rows of these sketches, whose seeds and levels may differ.
+
+    They must share their method, sizes and terms, and no rows. The result has the first one's formula and seed.
+    """
+    if isinstance(sketches, str) or not isinstance(sketches, Iterable):
+        raise SketchError(f"merge takes a list of sketches, not a {type(sketches).__name__}.")
+    records = [_record_of(each) for each in sketches]
+    if not records:
+        raise SketchError("There are no sketches to merge.")
+    return Sketch(merging.merge(records))
+
+
+def update(
+    sketch: Sketch,
+    data: Any,
+    terms: str | Sequence[str] | None = None,
+    *,
+    copied: bool = False,
+    **options: Any,
+) -> Sketch:
+    """A sketch that also covers those files of `data` that are new. Only they are read.
+
+    The terms, transform state, filters and CSV options are the sketch's own. It is an error if a file that it
+    covers has changed or is gone.
+
+    terms: the sketched terms again, needed only if the sketch was loaded and they call your own functions.
+    copied: vouches that a file with the path below the root and the size of a covered one is that file.
+    options: storage_options, client, progress and checkpoint; filters, if they were a pyarrow expression.
+    """
+    record = _record_of(sketch)
+    operator = make_operator(record.recipe)
+    earlier = merging.resumed(operator, record)
+    lead = _leading_pass(record)
+    reading = _reading_options(record, lead, options)
+
+    source: Any = open_data(data, reading, lead.root)
+    if not source.inputs:
+        raise SketchError("update reads files. Sketch a table in memory with another seed, and use merge.")
+    coverage = relocated(record.coverage, source.inputs, copied)
+    root = coverage[record.coverage.index(lead)].root
+    if root != lead.root:
+        source = open_data(data, reading, root)
+    coverage = confirmed(coverage, source.inputs, reading.storage_options, copied)
+    covered = {each.url for one in coverage for each in one.inputs}
+    fresh = [each.key for each in source.inputs if each.url not in covered]
+    if not fresh:
+        return sketch if coverage == record.coverage else Sketch(replace(record, coverage=coverage))
+
+    source = source.restricted(fresh)
+    job = Job(source, _vouched(record.design, terms).bound(source.schema), reading)
+    added = job.coverage(record.recipe.seed)
+    merging.check_random_numbers(record, coverage + added)
+    fold = Fold(job.design, operator, None, record.recipe.bands)
+    partial = job.resumable().run(fold, "updating")
+    whole = fold.combine([earlier, partial])
+    return Sketch(Record.finished(operator, job.design, whole, coverage + with_totals(added, partial)))
+
+
+def _record_of(sketch: Any) -> Record:
+    if not isinstance(sketch, Sketch):
+        raise SketchError(
+            f"A Sketch is needed here, not a {type(sketch).__name__}. Read a saved one with load()."
+        )
+    return sketch._record
+
+
+def _leading_pass(record: Record) -> Coverage:
+    """The pass whose root and reading options new files get."""
+    passes = [each for each in record.coverage if each.inputs]
+    if not passes:
+        raise SketchError(
+            "The sketch was not made from files, so update cannot tell which rows are new. "
+            "Sketch the new rows with another seed, and use merge."
+        )
+    if any((each.filters, each.csv) != (passes[0].filters, passes[0].csv) for each in passes):
+        raise SketchError(
+            "The sketch was merged from passes with different filters= or csv=, so update cannot tell how to "
+            "read new files. Sketch them, and use merge."
+        )
+    return passes[0]
+
+
+def _reading_options(record: Record, lead: Coverage, given: Mapping[str, Any]) -> PassOptions:
+    """An option that decides the sketch may be given again, but only as it was."""
+    recipe, design = record.recipe, record.design
+    settled = {
+        "method": recipe.method,
+        "m": recipe.m or None,
+        "J": recipe.J,
+        "pooling": recipe.pooling,
+        "seed": recipe.seed,
+        "missing": design.missing,
+        "weights": design.weights and design.weights.name,
+        "weight_kind": "frequency" if design.frequency else "analytic",
+        "cluster": design.cluster and design.cluster.name,
+        "fraction": None,
+        "filters": lead.filters,
+        "csv": lead.csv,
+    }
+    given = {name: value for name, value in given.items() if value is not None}
+    for name in sorted(settled.keys() & given.keys()):
+        if written_option(given[name]) != settled[name]:
+            raise SketchError(f"update keeps the sketch's own {name}={settled[name]!r}. Leave {name}= out.")
+    kept = {name: usable_option(value) for name, value in settled.items() if name not in given}
+    return PassOptions.of({**kept, **given})
+
+
+def _vouched(design: Design, terms: str | Sequence[str] | None) -> Design:
+    """The design, with the caller's own functions for those of its factors that `terms` spells again."""
+    if terms is None:
+        return design
+    if isinstance(terms, str):
+        plain = [factor.columns[0] for factor in design.factors.values() if factor.is_column]
+        again = parse_formula(terms, design.columns, dict.fromkeys(plain), caller_names())
+    else:
+        again = formula_of_columns(list(terms), design.columns)
+    if apart := merging.terms_apart(design, Design(again)):
+        raise SketchError(f"terms= must be those that were sketched, but they differ in {listing(apart)}.")
+    scopes = {(factor.code, factor.coding): factor.scope for factor in again.factors()}
+
+    def vouched(term: Term) -> Term:
+        factors = (
+            replace(each, scope=scopes.get((each.code, each.coding), each.scope)) for each in term.factors
+        )
+        return replace(term, factors=tuple(factors))
+
+    roles: dict[str, Any] = {role: tuple(map(vouched, getattr(design.formula, role))) for role in ROLES}
+    return replace(design, formula=replace(design.formula, **roles))

@@ -1,0 +1,45 @@
+"""What a run must share with an earlier one to go on from its checkpoint."""
+
+import inspect
+from typing import Any
+
+from daskketch.api.options import PassOptions
+from daskketch.design.design import Design
+from daskketch.engine.checkpoint import Checkpoint
+from daskketch.errors import SketchError
+from daskketch.sources.base import Source
+from daskketch.value.coverage import written_option
+from daskketch.value.description import describe_design
+
+_DECIDING = ("method", "m", "J", "pooling", "missing", "weights", "weight_kind", "cluster", "filters", "csv")
+
+
+def open_checkpoint(source: Source, design: Design, options: PassOptions) -> Checkpoint:
+    if not source.inputs:
+        raise SketchError(
+            "checkpoint= needs data in files, since nothing shows whether a table or a Dask collection is the "
+            "one of an earlier run. Give the path of the data, or leave checkpoint= out."
+        )
+    described = describe_design(design)
+    functions = {
+        name: _spelling(value)
+        for factor in design.factors.values()
+        for name, value in (factor.scope or {}).items()
+    }
+    run = {
+        "the files": [(file.url, file.key, file.size, file.version) for file in source.inputs],
+        "the terms": [{**described["formula"], "text": None}, described["states"], functions],
+        **{name: written_option(getattr(options, name)) for name in _DECIDING},
+    }
+    return Checkpoint.open(
+        options.checkpoint, options.storage_options, run, options.drawn_seed(), any_seed=options.seed is None
+    )
+
+
+def _spelling(function: Any) -> str:
+    """Shows that a user's function was edited, though not that something it calls was."""
+    if not inspect.isfunction(function):
+        return getattr(function, "__name__", type(function).__name__)
+    code = function.__code__
+    constants = [each for each in code.co_consts if isinstance(each, int | float | str | tuple)]
+    return f"{code.co_code.hex()} {code.co_names} {constants}"

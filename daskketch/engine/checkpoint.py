@@ -1,0 +1,120 @@
+"""Keeps the results of finished tasks at a URL, so that a run which was cut short can go on.
+
+URL/daskketch-checkpoint.json          the seed, and digests of the data and the options
+URL/daskketch-PASS/START-STOP.npz      the sum over those parts of that pass
+    URL/daskketch-PASS/all.npz             the result of that pass
+"""
+
+import json
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from daskketch._version import __version__
+from daskketch.engine import store
+from daskketch.engine.packing import fingerprint, pack, unpack
+from daskketch.errors import SketchError
+from daskketch.operators.fold import Fold, Partial
+from daskketch.plain import as_text, digest
+from daskketch.sources.base import Part
+from daskketch.sources.storage import Storage
+
+_MANIFEST = "daskketch-checkpoint.json"
+_SPAN = re.compile(r"(\d+)-(\d+)\.npz")
+
+
+@dataclass(frozen=True, repr=False)
+class Shelf:
+    """The kept results of one pass. It travels to the workers."""
+
+    storage: Storage
+    folder: str
+
+    def spans(self, nparts: int) -> list[range]:
+        """Runs of parts that are kept, in order. Runs on clusters of other sizes may overlap; these do not."""
+        names = map(_SPAN.fullmatch, store.names_in(self.storage, self.folder))
+        found = [range(int(name[1]), int(name[2])) for name in names if name]
+        chosen: list[range] = []
+        for span in sorted(found, key=lambda span: (span.start, -span.stop)):
+            if (chosen[-1].stop if chosen else 0) <= span.start < span.stop <= nparts:
+                chosen.append(span)
+        return chosen
+
+    def take(self, span: range | None = None) -> Partial | None:
+        """The sum over a run of parts, or with no `span` the result of the whole pass."""
+        data = store.read(self.storage, self._url(span))
+        match unpack(data) if data else None:
+            case [label, Partial() as partial] if label == self._label(span):
+                return partial
+        return None
+
+    def put(self, span: range | None, partial: Partial) -> None:
+        store.write(self.storage, self._url(span), pack([self._label(span), partial]))
+
+    def _url(self, span: range | None) -> str:
+        return f"{self.folder}/{'all' if span is None else f'{span.start}-{span.stop}'}.npz"
+
+    def _label(self, span: range | None) -> list[str]:
+        """Stored inside, so that a file which was renamed is not believed."""
+        return self._url(span).split("/")[-2:]
+
+
+@dataclass(frozen=True, repr=False)
+class Checkpoint:
+    storage: Storage
+    url: str
+    seed: int
+    digests: Mapping[str, str]
+
+    @classmethod
+    def open(
+        cls,
+        url: Any,
+        storage_options: Mapping[str, Any] | None,
+        run: Mapping[str, Any],
+        seed: int,
+        *,
+        any_seed: bool,
+    ) -> "Checkpoint":
+        """`run` holds, as JSON, all but the seed that decides the result. With `any_seed`, a recorded one wins."""
+        storage, url = store.locate(url, storage_options)
+        if store.look_up(storage, url):
+            raise SketchError(f"checkpoint= needs a folder, but {url} is a file. Choose another URL.")
+        digests = {
+            name: digest(value) for name, value in {**run, "version of daskketch": __version__}.items()
+        }
+        recorded = _manifest(storage, url)
+        if recorded is None:
+            return cls(storage, url, seed, digests)
+        apart = [name for name in digests if recorded["digests"].get(name) != digests[name]]
+        if not any_seed and seed != recorded["seed"]:
+            apart.append("seed")
+        if apart:
+            raise SketchError(
+                f"The checkpoint at {url} is from a run with other data or options: it differs in "
+                f"{', '.join(apart)}. Run as before, or choose another URL, or delete that folder to start anew."
+            )
+        return cls(storage, url, recorded["seed"], digests)
+
+    def shelf(self, fold: Fold, parts: Sequence[Part]) -> Shelf:
+        """A later pass is known by what it took from earlier ones, so a result is never put to another use."""
+        if _manifest(self.storage, self.url) is None:
+            manifest = as_text({"seed": self.seed, "digests": self.digests})
+            store.write(self.storage, f"{self.url}/{_MANIFEST}", manifest.encode())
+        cells = fold.basis and fold.basis.cells
+        settings = [self.digests, fold.reduction, fold.design.states, cells, fold.bands, fold.band_of_part]
+        name = fingerprint([*settings, digest([part.label for part in parts])])[:32]
+        return Shelf(self.storage, f"{self.url}/daskketch-{name}")
+
+
+def _manifest(storage: Storage, url: str) -> dict[str, Any] | None:
+    """A torn one counts as none. That is safe, since the name of each pass's folder depends on all of it."""
+    try:
+        found = json.loads(store.read(storage, f"{url}/{_MANIFEST}") or b"")
+    except ValueError:
+        return None
+    match found:
+        case {"seed": int(), "digests": dict()}:
+            return found
+    return None

@@ -1,0 +1,105 @@
+"""Whole files on any filesystem, written so that a reader sees all of one or none of it."""
+
+import os
+import posixpath
+import uuid
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from daskketch.errors import SketchError
+from daskketch.sources.base import Input
+from daskketch.sources.storage import WEB_PROTOCOLS, Storage, local_version, remote_version
+
+
+def locate(url: Any, storage_options: Mapping[str, Any] | None) -> tuple[Storage, str]:
+    """The filesystem of a URL that a user gave, and the URL without its credentials."""
+    if not isinstance(url, str | os.PathLike) or not os.fspath(url):
+        raise SketchError(f"A path or a URL is needed here, not {type(url).__name__ if url else repr(url)}.")
+    storage = Storage(os.fsdecode(url), storage_options)
+    return storage, storage.locate(os.fsdecode(url))
+
+
+def look_up(storage: Storage, url: str) -> Input | None:
+    """The file as it is now. None if there is none, or only a folder."""
+
+    def remote() -> Input | None:
+        storage.filesystem.invalidate_cache(url)
+        try:
+            info = storage.filesystem.info(storage.path(url))
+        except FileNotFoundError:
+            return None
+        return Input(url, url, info["size"] or 0, remote_version(info)) if info["type"] == "file" else None
+
+    def local() -> Input | None:
+        status = os.stat(url) if os.path.isfile(url) else None
+        return status and Input(url, url, status.st_size, local_version(status))
+
+    return storage.attempt(url, local if storage.is_local else remote)
+
+
+def read(storage: Storage, url: str) -> bytes | None:
+    def call() -> bytes | None:
+        try:
+            return storage.filesystem.cat_file(storage.path(url))
+        except FileNotFoundError:
+            return None
+
+    return storage.attempt(url, call)
+
+
+def names_in(storage: Storage, folder: str) -> list[str]:
+    def call() -> list[str]:
+        storage.filesystem.invalidate_cache(folder)
+        try:
+            return [posixpath.basename(path) for path in storage.filesystem.ls(folder, detail=False)]
+        except FileNotFoundError:
+            return []
+
+    return storage.attempt(folder, call)
+
+
+def write(storage: Storage, url: str, data: bytes | memoryview) -> None:
+    """Make or replace the file, and any folders above it."""
+    if storage.protocol in WEB_PROTOCOLS:
+        raise SketchError(f"Cannot write to {url}. Choose a disk or an object store.")
+    if storage.is_local:
+        try:
+            _write_locally(os.path.realpath(url), data)
+        except OSError as error:
+            raise SketchError(f"Cannot write {url}: {error.strerror}. Choose another path.") from None
+    else:
+        storage.attempt(url, lambda: _write_remotely(storage.filesystem, url, bytes(data)))
+
+
+def _draft_of(path: str) -> str:
+    """Hidden, so that one left by a crash is never taken for data."""
+    return posixpath.join(posixpath.dirname(path), f".daskketch-{uuid.uuid4().hex}.tmp")
+
+
+def _write_locally(path: str, data: bytes | memoryview) -> None:
+    draft = _draft_of(path)
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    try:
+        with open(draft, "wb") as stream:
+            stream.write(data)
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(draft, path)
+    finally:
+        with suppress(OSError):
+            os.unlink(draft)
+
+
+def _write_remotely(filesystem: Any, url: str, data: bytes) -> None:
+    if filesystem.async_impl:  # an object store, where an object appears only once it is complete
+        filesystem.pipe_file(url, data)
+        return
+    draft = _draft_of(url)
+    filesystem.makedirs(posixpath.dirname(url), exist_ok=True)
+    try:
+        filesystem.pipe_file(draft, data)
+        filesystem.mv(draft, url)
+    finally:
+        with suppress(OSError):
+            filesystem.rm_file(draft)

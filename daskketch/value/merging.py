@@ -1,0 +1,92 @@
+"""Joins the sketches of different rows into the sketch of them all."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from daskketch.design.design import Design
+from daskketch.errors import SketchError, listing
+from daskketch.operators import make_operator
+from daskketch.operators.base import Operator
+from daskketch.operators.fold import Fold, Partial
+from daskketch.operators.tally import Tally
+from daskketch.plain import digest, encode
+from daskketch.value.coverage import Coverage
+from daskketch.value.overlap import check_apart, check_keys
+from daskketch.value.record import Record
+
+_SHARED: dict[str, Callable[[Record], Any]] = {
+    "method": lambda record: record.recipe.method,
+    "m": lambda record: record.recipe.m,
+    "J": lambda record: record.recipe.J,
+    "pooling": lambda record: "independent" if record.recipe.independent else "disjoint",
+    "weights": lambda record: record.design.weights and record.design.weights.name,
+    "weight_kind": lambda record: "frequency" if record.recipe.frequency else "analytic",
+    "cluster": lambda record: record.design.cluster and record.design.cluster.name,
+    "bands": lambda record: record.recipe.bands,
+}
+
+
+def merge(records: Sequence[Record]) -> Record:
+    """The result has the first one's formula and seed."""
+    first = records[0]
+    for record in records:
+        _check_whole(record)
+        _check_alike(first, record)
+    operator = make_operator(first.recipe)
+    total = resumed(operator, first)
+    check_apart([record.coverage for record in records])
+    coverage = tuple(each for record in records for each in record.coverage)
+    check_random_numbers(first, coverage)
+    for record in records[1:]:
+        partial = resumed(operator, record)
+        if record.design.response != first.design.response:
+            partial = replace(partial, tally=replace(partial.tally, has_cross=False))
+        total = Fold(first.design, operator).combine([total, partial])
+    return Record.finished(operator, first.design, total, coverage) if records[1:] else first
+
+
+def resumed(operator: Operator[Any], record: Record) -> Partial:
+    """The record as a partial result that can be combined with others, if its method allows that."""
+    _check_whole(record)
+    tally = Tally.of_finished(record.basis, record.compressed.moments, record.n_dropped)
+    return Partial(tally, operator.resume(record.compressed), operator.nbytes(len(record.basis.cells)))
+
+
+def check_random_numbers(record: Record, coverage: Sequence[Coverage]) -> None:
+    if record.recipe.method != "exact":
+        check_keys(coverage)
+
+
+def terms_apart(one: Design, other: Design) -> list[str]:
+    """The terms that only one of the designs has."""
+    names = [{variables: name for name, variables in design.products} for design in (one, other)]
+    return sorted((names[0] | names[1])[variables] for variables in names[0].keys() ^ names[1].keys())
+
+
+def _check_whole(record: Record) -> None:
+    if record.reading is not None or record.compressed.share_read is not None:
+        raise SketchError(
+            "A sketch made with fraction= cannot be merged or updated, since it stands for rows that it did "
+            "not read. Sketch all the data at once."
+        )
+
+
+def _check_alike(first: Record, other: Record) -> None:
+    for option, of in _SHARED.items():
+        if of(first) != of(other):
+            raise SketchError(
+                f"The sketches differ in {option}: {of(first)!r} against {of(other)!r}. "
+                "Make them with the same options to merge them."
+            )
+    if apart := terms_apart(first.design, other.design):
+        raise SketchError(
+            f"The sketches differ in their terms: not all have {listing(apart)}. Use the same terms."
+        )
+    states = first.design.states, other.design.states
+    for code in states[0].keys() | states[1].keys():
+        if digest(encode(states[0].get(code))) != digest(encode(states[1].get(code))):
+            raise SketchError(
+                f"The sketches differ in transform state: {code} learned other values from each one's data. "
+                "Use update(), which keeps the first state, or write the constants into the term."
+            )
