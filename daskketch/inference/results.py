@@ -1,8 +1,13 @@
 """What inference returns: plain arrays, which the report labels."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from daskketch.inference.variance import Variance
 
 
 @dataclass(frozen=True)
@@ -12,7 +17,7 @@ class Options:
     cov: str  # "robust", "classical" or "cluster"
     target: str  # "population" or "sample"
     combine: str  # "average" or "stack"
-    estimator: str  # "complete", "partial" or "combined"
+    estimator: str  # "complete", "partial", "combined" or "liml"
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,15 @@ class FTest:
 
 
 @dataclass(frozen=True)
+class FirstStage(FTest):
+    """How strongly the excluded instruments move one endogenous regressor, in one of the fits that were made."""
+
+    partial_rsquared: float  # an estimate of the full data's
+    effective_f: float  # Montiel Olea and Pflueger's
+    full_gain: float  # how many times smaller the variance would be on all the rows that were read
+
+
+@dataclass(frozen=True)
 class Estimate:
     """A fit of p kept regressors. Positions refer to the columns of the problem."""
 
@@ -53,10 +67,12 @@ class Estimate:
     sketch_errors: np.ndarray  # (J, p)
     sketch_covariances: tuple[np.ndarray, ...]  # of the fits that were averaged
     rsquared: float
-    first_stage: tuple[FTest, ...]  # for each endogenous regressor among `columns`
+    first_stage: tuple[FirstStage, ...]  # for each endogenous regressor among `columns`
     widening: np.ndarray  # (p,) each error over the one that the full data would give for the population
     options: Options
     warnings: tuple[str, ...]
+    # What an exact fit's second pass gathered for the tests of its instruments.
+    auxiliary: Mapping[str, "Variance"] = field(default_factory=dict)
 
     @property
     def errors(self) -> np.ndarray:

@@ -1,0 +1,149 @@
+"""The tests that a `Fit` with instruments offers, and how their results print."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from daskketch.errors import SketchError, listing, warn
+from daskketch.inference.instruments import anderson_rubin, results, specification
+from daskketch.inference.instruments.reduced_form import ReducedForm
+from daskketch.inference.problem import Problem
+from daskketch.inference.results import Estimate
+from daskketch.report import numbers
+from daskketch.report.content import Content, Fact
+from daskketch.report.hypotheses import Printable, spelled
+from daskketch.report.summary import Summary
+
+_VALID = "The instruments are uncorrelated with the error"
+_UNIDENTIFIED = "The instruments do not identify every endogenous regressor"
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class InstrumentTest(Printable, results.InstrumentTest):
+    name: str
+    null: str
+    notes: tuple[str, ...]
+
+    def summary(self) -> Summary:
+        left = [("Statistic", numbers.statistic(self.statistic)), ("P-value", f"{self.pvalue:.3g}")]
+        right = _reference(self.distribution, self.df, self.cov)
+        return Summary(Content(self.name, left, right, [("Null", self.null)], (), self.notes, self.warnings))
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class ConfidenceSet(Printable, results.ConfidenceSet):
+    term: str
+    notes: tuple[str, ...]
+
+    def summary(self) -> Summary:
+        left = [("Term", self.term), ("Level", f"{100 * (1 - self.alpha):g}%")]
+        spans = " or ".join(f"[{low:.6g}, {high:.6g}]" for low, high in self.intervals)
+        notes = list(self.notes)
+        if not self.intervals:
+            notes.append("Every value is rejected, which is evidence against the instruments or the model.")
+        elif np.isinf(self.intervals).any():
+            notes.append("The instruments are too weak in these rows to bound the coefficient.")
+        right, details = _reference("F", self.df, self.cov), [("Values", spans or "none")]
+        return Summary(
+            Content("Anderson-Rubin Confidence Set", left, right, details, (), notes, self.warnings)
+        )
+
+
+def _reference(distribution: str, df: tuple[int, float], cov: str) -> list[Fact]:
+    degrees = ", ".join(numbers.degrees(each) for each in df[: 2 if distribution == "F" else 1])
+    return [("Distribution", f"{distribution}({degrees})"), ("Covariance Type", cov)]
+
+
+class InstrumentTests:
+    """The part of a `Fit` that tests its instruments. Each test is for the population, on all sketches stacked."""
+
+    _problem: Problem
+    _estimate: Estimate
+
+    def sargan(self) -> InstrumentTest:
+        """Test the overidentifying restrictions, assuming errors of constant variance."""
+        return self._shown(specification.sargan(self._reduced_form), "Sargan Test", _VALID)
+
+    def hansen_j(self) -> InstrumentTest:
+        """Test the overidentifying restrictions with a robust or clustered covariance."""
+        return self._shown(specification.hansen_j(self._reduced_form), "Hansen's J Test", _VALID)
+
+    def cragg_donald(self) -> InstrumentTest:
+        """The joint strength of the instruments for all endogenous regressors, assuming constant variances."""
+        return self._rank(specification.cragg_donald(self._reduced_form), "Cragg-Donald Test")
+
+    def kleibergen_paap(self) -> InstrumentTest:
+        """`cragg_donald` with a robust or clustered covariance."""
+        return self._rank(specification.kleibergen_paap(self._reduced_form), "Kleibergen-Paap Test")
+
+    def wu_hausman(self) -> InstrumentTest:
+        """Test that the endogenous regressors are exogenous after all, with the fit's covariance."""
+        test = specification.wu_hausman(self._reduced_form)
+        return self._shown(test, "Wu-Hausman Test", f"OLS is consistent for {listing(self._endogenous)}")
+
+    def anderson_rubin(self, value: float | Sequence[float] | Mapping[str, float] = 0.0) -> InstrumentTest:
+        """Test a value for every endogenous coefficient, in order or by name. It holds under weak instruments."""
+        form, names = self._reduced_form, self._endogenous
+        values = _values(value, names)
+        null = ", ".join(spelled(np.eye(len(names)), values, names))
+        return self._shown(anderson_rubin.anderson_rubin(form, values), "Anderson-Rubin Test", null)
+
+    def anderson_rubin_set(self, alpha: float = 0.05) -> ConfidenceSet:
+        """The values that `anderson_rubin` does not reject. The set can be unbounded, in pieces, or empty."""
+        found = anderson_rubin.anderson_rubin_set(self._reduced_form, alpha)
+        self._announce(found.warnings)
+        return ConfidenceSet(**vars(found), term=self._endogenous[0], notes=self._rows_used)
+
+    @cached_property
+    def _reduced_form(self) -> ReducedForm:
+        if not self._estimate.first_stage:
+            raise SketchError(
+                "This is an OLS fit, so it has no instruments to test. Fit iv('y ~ exog + [endog ~ instruments]', ...)."
+            )
+        return ReducedForm.of(self._problem, self._estimate)
+
+    @property
+    def _endogenous(self) -> list[str]:
+        return [self._problem.names[at] for at in self._reduced_form.fit.model.endogenous]
+
+    @property
+    def _rows_used(self) -> tuple[str, ...]:
+        J = self._problem.data.J
+        return (f"This rests on all {J} sketches stacked, which are stronger than any one.",) if J > 1 else ()
+
+    def _rank(self, test: results.InstrumentTest, name: str) -> InstrumentTest:
+        scale = self._reduced_form.excluded / test.df[0]
+        notes = (
+            [f"The p-value refers {scale:.4g} times the statistic to this distribution."] if scale > 1 else []
+        )
+        return self._shown(test, name, _UNIDENTIFIED, *notes)
+
+    def _shown(self, test: results.InstrumentTest, name: str, null: str, *notes: str) -> InstrumentTest:
+        self._announce(test.warnings)
+        return InstrumentTest(**vars(test), name=name, null=null, notes=(*notes, *self._rows_used))
+
+    def _announce(self, messages: Sequence[str]) -> None:
+        for message in messages:
+            if message not in self._estimate.warnings:
+                warn(message)
+
+
+def _values(value: Any, names: list[str]) -> np.ndarray:
+    wanted = f"Give one finite number for each of {listing(names)}."
+    if isinstance(value, Mapping | pd.Series):
+        if set(value.keys()) != set(names):
+            raise SketchError(
+                f"The test is of all endogenous coefficients, not {listing(value.keys())}. {wanted}"
+            )
+        value = [value[name] for name in names]
+    try:
+        values = np.broadcast_to(np.asarray(value, float), len(names))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if not np.isfinite(values).all():
+        raise SketchError(f"Cannot test the value {value!r}. {wanted}")
+    return values

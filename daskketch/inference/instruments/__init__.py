@@ -1,0 +1,1 @@
+"""LIML, the strength of instruments, and tests of an instrumental-variables model."""

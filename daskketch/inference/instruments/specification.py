@@ -1,0 +1,107 @@
+"""Tests of overidentifying restrictions, of the first stage's rank, and of exogeneity."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from daskketch.errors import SketchError
+from daskketch.inference.hypotheses import f_reference
+from daskketch.inference.instruments.liml import canonical, split
+from daskketch.inference.instruments.reduced_form import ReducedForm, checked_wald
+from daskketch.inference.instruments.results import InstrumentTest
+from daskketch.inference.instruments.strength import least_f, stacked_strength
+from daskketch.inference.options import resolve, uses_bands
+from daskketch.inference.variance import Variance
+
+
+def sargan(form: ReducedForm) -> InstrumentTest:
+    return _overidentification(form, _classical(form, "Sargan's test", "hansen_j"))
+
+
+def hansen_j(form: ReducedForm) -> InstrumentTest:
+    return _overidentification(form, _robust(form))
+
+
+def cragg_donald(form: ReducedForm) -> InstrumentTest:
+    return _rank(form, _classical(form, "The Cragg-Donald statistic", "kleibergen_paap"))
+
+
+def kleibergen_paap(form: ReducedForm) -> InstrumentTest:
+    return _rank(form, _robust(form))
+
+
+def wu_hausman(form: ReducedForm) -> InstrumentTest:
+    """The F test that the first stage's fitted values add nothing to OLS."""
+    fit, cov, added = form.control, form.options.cov, slice(form.fit.p, None)
+    if fit.p == form.fit.p:
+        raise SketchError("The instruments explain the endogenous regressors entirely, so 2SLS is OLS.")
+    spread = form.control_variance(cov)
+    statistic = checked_wald(fit.params[added], spread.covariance[added, added], spread)
+    # Its warnings would name the stand-ins, and the fit has given those that matter.
+    return f_tested(statistic, fit.p - form.fit.p, replace(spread, warnings=[]), cov, added)
+
+
+def f_tested(statistic: float, count: int, spread: Variance, cov: str, involved: slice) -> InstrumentTest:
+    test = f_reference(statistic, count, spread, involved)
+    return InstrumentTest(test.statistic, test.pvalue, "F", test.df, cov, tuple(spread.warnings))
+
+
+def _overidentification(form: ReducedForm, cov: str) -> InstrumentTest:
+    """The least value of the two-step GMM objective."""
+    count, residual = form.excluded - form.endogenous, form.fit.combination[-form.endogenous - 1 :]
+    if not count:
+        raise SketchError(
+            "The model has just one instrument for each endogenous regressor, so there is no "
+            "overidentifying restriction to test."
+        )
+    regressors = np.eye(form.endogenous + 1)[:, :-1]
+    if uses_bands(form.problem, replace(form.options, cov=cov, target="population")):
+        # With so few bands the χ² law is far off, and Hotelling's holds for the unrestricted residuals.
+        spread = form.variance(residual, cov)
+        test = f_tested(
+            form.distance(residual, spread, regressors), count, spread, cov, slice(-form.excluded, None)
+        )
+    else:
+        spread = form.structural_variance(cov)
+        statistic = count * form.distance(residual, spread, regressors)
+        pvalue = float(special.chdtrc(count, statistic))
+        test = InstrumentTest(statistic, pvalue, "chi2", (count, np.inf), cov, tuple(spread.warnings))
+    strength = stacked_strength(form)
+    if strength < least_f(form.fit.model, form.options):
+        warning = (
+            f"The instruments are weak in the rows behind this test (effective F {strength:.3g}), so it can "
+            "reject valid instruments too often. An empty anderson_rubin_set() is evidence that holds up."
+        )
+        return replace(test, warnings=(*test.warnings, warning))
+    return test
+
+
+def _rank(form: ReducedForm, cov: str) -> InstrumentTest:
+    """The test that the instruments leave the least explained combination of the regressors unmoved."""
+    count = form.excluded - form.endogenous + 1
+    combinations = canonical(*(part[:, :-1] for part in split(form.fit)))[1]
+    weights = np.vstack([combinations, np.zeros(form.endogenous)])
+    spread = form.variance(weights[:, -1], cov)
+    statistic = form.distance(weights[:, -1], spread, weights[:, :-1])
+    test = f_tested(statistic, count, spread, cov, slice(-form.excluded, None))
+    return replace(
+        test, statistic=test.statistic * count / form.excluded
+    )  # the scale of Stock and Yogo's tables
+
+
+def _classical(form: ReducedForm, name: str, other: str) -> str:
+    if form.options.cov == "cluster":
+        raise SketchError(
+            f"{name} needs independent rows, and this fit's errors are clustered. Use {other}()."
+        )
+    return "classical"
+
+
+def _robust(form: ReducedForm) -> str:
+    """The fit's covariance or, if that is classical, the one that it would have had by default."""
+    if form.options.cov != "classical":
+        return form.options.cov
+    if form.needs_pass("cluster"):
+        return "robust"  # which is then refused, for want of the pass
+    return resolve(form.problem, None, "population", "stack", "complete")[0].cov
