@@ -1,0 +1,1 @@
+"""The papers' experiments, through the public interface. Run `python -m benchmarks.papers --help`."""
