@@ -62,6 +62,7 @@ def make_plan(data: Any, formula: str, levels: Mapping[str, int], options: Mappi
         bytes_stored=sum(file.size for file in job.source.inputs),
         columns=shape.width,
         coefficients=shape.regressors,
+        instruments=shape.instruments,
         assumed_levels=dict.fromkeys(assumed, _ASSUMED_LEVELS),
         filtered=job.options.filters is not None,
         m=m,
@@ -116,9 +117,8 @@ def _least_m(shape: _Shape) -> int:
 def _size(shape: _Shape, m: int | None, J: int | None) -> tuple[int, int]:
     """The largest sketch that is still cheap. 2SLS is not pooled: an average keeps each small fit's bias."""
     least = _least_m(shape)
-    total = min(_CHEAP_ROWS, _CHEAP_BYTES // (8 * shape.width), shape.nrows // 10)
-    if shape.instruments:
-        total = max(total, min(sizing.m1_iv(shape.instruments, 1), _CHEAP_ROWS))
+    wanted = max(shape.nrows // 10, sizing.m1_iv(shape.instruments, 1) if shape.instruments else 0)
+    total = min(wanted, _CHEAP_ROWS, _CHEAP_BYTES // (8 * shape.width))
     if J is None:
         J = _POOLED if m is None and not shape.instruments and total >= _POOLED * least else 1
     return m or max(least, int(float(f"{total / J:.2g}"))), J

@@ -52,6 +52,8 @@ def plot_errors(fit: Fit, term: str, *, ax: Any = None) -> Any:
     law, error, widening = record.compressed.law, estimate.errors[at], estimate.widening[at]
     if not fit.m or law is Law.GREEDY or (record.compressed.share_read or 1) < 1:
         raise SketchError("The pilot must be a random sketch of all rows: not exact, greedy or a fraction.")
+    if fit._regression.weak:
+        raise SketchError("The pilot's first stage is too weak to foretell other sizes. Use a larger m.")
     pilot, n = fit.m * fit.J, fit.nobs
     if pilot >= n or not widening > (estimate.options.target == "population"):
         raise SketchError(

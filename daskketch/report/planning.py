@@ -35,6 +35,7 @@ class Plan:
     bytes_stored: int
     columns: int
     coefficients: int
+    instruments: int  # with the exogenous regressors; zero for OLS
     assumed_levels: dict[str, int]
     filtered: bool
     m: int
@@ -82,6 +83,10 @@ def plan_summary(plan: Plan) -> Summary:
         "Times are rough. They scale rates measured on one machine, for local files in the page cache, and "
         "leave out start-up and the network.",
     ]
+    if plan.instruments:
+        notes.append(
+            "A sketch weakens the first stage, which footers cannot show. Check its F in a pilot fit."
+        )
     warnings = []
     if names := list(plan.assumed_levels):
         warnings.append(

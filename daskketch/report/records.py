@@ -60,7 +60,7 @@ def pass_details(record: Record) -> list[Fact]:
 def _conditions(filters: Any) -> str:
     """A condition, a list of conditions that must all hold, or a list of such lists."""
     if isinstance(filters, dict):  # a value that JSON has no type for, under its tag
-        return str(list(filters.values())[-1])
+        return _value(filters)
     if not isinstance(filters, list | tuple) or not filters:
         return str(filters)
     if isinstance(filters[0], str):
@@ -72,7 +72,7 @@ def _conditions(filters: Any) -> str:
 
 def _value(value: Any) -> str:
     if isinstance(value, dict):
-        return _value(list(value.values())[-1])
+        return _value(value.get("value"))
     return f"({some([_value(each) for each in value])})" if isinstance(value, list) else str(value)
 
 

@@ -22,6 +22,7 @@ _FIRST_STAGE: dict[str, tuple[str, Callable[[float], str]]] = {
     "partial_rsquared": ("partial R2", numbers.significant),
     "effective_f": ("effective F", numbers.statistic),
 }
+_WEAK_F = 10
 _TARGETS = {
     "population": "Intervals are for the model's true coefficients.",
     "sample": "Intervals are for the fit that all rows would give, and not for the true coefficients.",
@@ -56,6 +57,11 @@ class Regression:
         return np.array([self.names[at] not in self.effects for at in self.estimate.columns], bool)
 
     @property
+    def weak(self) -> bool:
+        """Noise then passes for a first stage, and a sketch cannot tell the errors that all rows would give."""
+        return any(not stage.statistic >= _WEAK_F for stage in self.estimate.first_stage)
+
+    @property
     def covariance(self) -> str:
         cov = self.estimate.options.cov
         return "row groups" if cov == "cluster" and not self.record.design.cluster else cov
@@ -73,7 +79,13 @@ def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, 
         right.append(("Fits combined by", options.combine))
     if options.estimator in ("partial", "combined"):
         right.append(("Estimator", options.estimator))
-    if (recipe.m or fit.record.reading) and (widening := _widening(estimate.widening[fit.shown])):
+    compressed = bool(recipe.m) or (fit.record.compressed.share_read or 1) < 1
+    if compressed and fit.weak:
+        right.append(("Errors vs. full data", "unknown"))
+        notes.append(
+            "The first stage is too weak to tell how much wider the errors are than the full data's."
+        )
+    elif compressed and (widening := _widening(estimate.widening[fit.shown])):
         right.append(("Errors vs. full data", f"{widening} x"))
         notes.append(f"The standard errors are about {widening} times those of a fit on all rows.")
     if estimate.options.cov == "cluster" and np.isfinite(df := estimate.df[fit.shown]).any():
