@@ -39,7 +39,8 @@ def refine(fit: Fit, data: Any, *, tol: float | None = None, cov: str | None = N
         cov = fit._estimate.options.cov
     job = _exact_job(fit, data, options)
     job = job if cov == "classical" else job.rereadable()
-    full = fit_quietly(job.sketch(), fit._formula, job, cov=cov)
+    estimator = "liml" if fit._estimate.options.estimator == "liml" else "complete"
+    full = fit_quietly(job.sketch(), fit._formula, job, cov=cov, estimator=estimator)
     if record.reading is None and not _same_data(fit, full):
         raise SketchError(
             f"These are not the data that the fit came from: they give {full.nobs:,} rows against its {fit.nobs:,}, "

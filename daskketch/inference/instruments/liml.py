@@ -6,7 +6,7 @@ import numpy as np
 
 from daskketch.compressed import Law
 from daskketch.inference.fits import BlockFit
-from daskketch.inference.linalg import invert
+from daskketch.inference.linalg import invert, triangle
 
 
 def split(fit: BlockFit) -> tuple[np.ndarray, np.ndarray]:
@@ -20,7 +20,7 @@ def canonical(explained: np.ndarray, left: np.ndarray) -> tuple[float, np.ndarra
 
     Also the canonical combinations, as columns, from the best explained to that one.
     """
-    inverse = invert(np.linalg.qr(np.vstack([explained, left]), mode="r"))
+    inverse = invert(triangle(np.vstack([explained, left])))
     combinations = inverse @ np.linalg.svd(explained @ inverse)[2].T
     top, bottom = (np.sum((part @ combinations[:, -1]) ** 2) for part in (explained, left))
     return (float(top / bottom) if bottom else np.inf), combinations

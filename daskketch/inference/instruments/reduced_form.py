@@ -16,11 +16,17 @@ from daskketch.inference.blocks import Block, Model
 from daskketch.inference.fits import BlockFit, fit_block
 from daskketch.inference.hypotheses import wald
 from daskketch.inference.instruments.liml import liml, split
-from daskketch.inference.linalg import collinear, invert
+from daskketch.inference.linalg import collinear, invert, triangle
 from daskketch.inference.options import uses_bands
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Estimate, FirstStage, Options
 from daskketch.inference.variance import SharedPass, Variance, variance
+from daskketch.inference.variance.projections import (
+    homoskedastic_full,
+    shows_full_variance,
+    sketch_noise,
+    with_full_variance,
+)
 
 # The second pass needs a residual for each pair of endogenous columns.
 MOST_ENDOGENOUS_IN_A_PASS = 3
@@ -64,7 +70,7 @@ class ReducedForm:
         """Weights, as columns, for each endogenous regressor and the OLS residual, scaled to equal lengths."""
         partialled = np.vstack(split(self.fit))
         basis = np.eye(self.endogenous + 1)
-        basis[:, -1] = invert(np.linalg.qr(partialled, mode="r"))[:, -1]
+        basis[:, -1] = invert(triangle(partialled))[:, -1]
         return basis / np.linalg.norm(partialled @ basis, axis=0)
 
     def needs_pass(self, cov: str) -> bool:
@@ -185,7 +191,14 @@ class ReducedForm:
         return Options(cov, "population", "stack", "complete")
 
     def _direct(self, fit: BlockFit, cov: str) -> Variance:
-        return variance(self.problem, [fit], self._options(cov), SharedPass(self.problem))
+        options = self._options(cov)
+        if cov == "classical" and shows_full_variance(self.problem.data):
+            # The textbook formula on a countsketch omits the full fit's variance, which matters as mJ nears n.
+            noises = [sketch_noise(fit)]
+            return with_full_variance(
+                self.problem, [fit], options, noises, homoskedastic_full([fit], noises), 1
+            )
+        return variance(self.problem, [fit], options, SharedPass(self.problem))
 
     @cached_property
     def _inverse(self) -> np.ndarray:
