@@ -18,6 +18,8 @@ from daskketch.inference.results import Estimate, Options
 from daskketch.inference.solution import Solution, solve
 from daskketch.inference.variance import SharedPass, Variance, variance
 
+WEAK_F = 10
+
 
 def estimate(
     problem: Problem,
@@ -64,6 +66,8 @@ def conclude(solution: Solution, options: Options, shared: SharedPass, warnings:
     widening = np.sqrt(
         ratio(spread.covariance.diagonal(), spread.full * (problem.data.share_read or 1), np.nan)
     )
+    if problem.data.law is not Law.EXACT and not all(test.statistic >= WEAK_F for test in first):
+        widening[:] = np.nan  # noise then passes for a first stage, and says nothing of the full data's
     return Estimate(
         columns=np.array(model.x),
         params=params,

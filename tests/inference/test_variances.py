@@ -197,3 +197,10 @@ def test_the_pooled_first_stage_holds_its_size(rng, kind):
         test = estimate(c.iv(data, (1,), (2, 3), clustered=kind == "clustered")).first_stage[0]
         rejected.append(test.pvalue < 0.05)
     assert_rate(rejected, 0.025, 0.07, nominal=0.05, label=f"first stage, {kind}")
+
+
+def test_widening_is_unknown_under_a_weak_first_stage(rng):
+    z, v, e = rng.standard_normal((3, 20_000))
+    weak, strong = (c.countsketch(rng, c.table(e + v, pi * z + v, z), 200) for pi in (0.03, 1))
+    assert np.isnan(estimate(c.iv(weak, (1,), (2,))).widening).all()
+    assert_allclose(estimate(c.iv(strong, (1,), (2,))).widening, 10, rtol=0.15)
