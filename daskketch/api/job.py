@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from daskketch.api.learning import learn
 from daskketch.api.options import PassOptions
+from daskketch.api.resuming import open_checkpoint
 from daskketch.design.basis import Basis
 from daskketch.design.coding import MAX_COLUMNS, recipe_of
 from daskketch.design.design import Design
 from daskketch.design.formula import formula_of_columns, parse_formula
 from daskketch.design.model import Model
 from daskketch.design.terms import Factor, Formula
+from daskketch.engine.checkpoint import Checkpoint
 from daskketch.engine.runner import Runner
 from daskketch.errors import SketchError, user_frame, warn
 from daskketch.inference.problem import Scores
@@ -21,7 +24,8 @@ from daskketch.operators.base import Operator, Recipe
 from daskketch.operators.fold import Fold, Partial
 from daskketch.sources import open_source
 from daskketch.sources.base import Kind, Part, Source
-from daskketch.value.record import Coverage, Record
+from daskketch.value.coverage import Coverage, written_option
+from daskketch.value.record import Record
 
 _DEFAULT_TOTAL_ROWS = 20_000
 _SLOW_SECONDS = 60
@@ -40,6 +44,7 @@ class Job:
     design: Design
     options: PassOptions
     parts: Sequence[Part] | None = None  # None means all of the source
+    checkpoint: Checkpoint | None = None
 
     @classmethod
     def of(cls, data: Any, terms: str | Sequence[str] | None, options: PassOptions) -> "Job":
@@ -54,17 +59,36 @@ class Job:
             raise SketchError(
                 f"There are {len(design.products):,} terms, and a sketch holds at most {MAX_COLUMNS:,} columns."
             )
-        return cls(source, design.bound(source.schema), options)
+        return cls(source, design.bound(source.schema), options).resumable()
+
+    def resumable(self) -> "Job":
+        """The job with its checkpoint opened, if it was given one, and with the seed that is recorded there."""
+        if self.options.checkpoint is None:
+            return self
+        checkpoint = open_checkpoint(self.source, self.design, self.options)
+        return replace(self, checkpoint=checkpoint, options=replace(self.options, seed=checkpoint.seed))
 
     @property
     def runner(self) -> Runner:
-        return Runner(self.source, self.options.client, self.options.progress)
+        return Runner(self.source, self.options.client, self.options.progress, self.checkpoint)
 
     def run(self, fold: Fold, title: str) -> Partial:
         return self.runner.run(fold, self.parts, title)
 
     def rereadable(self) -> "Job":
         return replace(self, source=self.source.rereadable())
+
+    def learned(self) -> "Job":
+        """The job with the state of its transforms, which may take passes over its parts."""
+        job = self
+
+        def run(fold: Fold, title: str) -> Partial:
+            nonlocal job
+            job = job.rereadable()
+            return job.run(fold, title)
+
+        design = learn(self.design, run, from_sample=self.parts is not None)
+        return self if design is self.design else replace(job, design=design)
 
     def recipe(self) -> Recipe:
         options = self.options
@@ -83,9 +107,9 @@ class Job:
             raise SketchError(
                 f"method={recipe.method!r} cannot give clustered errors. Use 'countsketch' or 'exact'."
             )
-        job, basis = self, None
+        job, basis = self.learned(), None
         if getattr(operator, "needs_factor", False):
-            job = self.rereadable()
+            job = job.rereadable()
             first = job._pass(make_operator(replace(recipe, method="exact")), None, "scoring")
             operator, basis = operator.scored(first.compressed, _scored_columns(first)), first.basis
         return job._pass(operator, basis, "sketching")
@@ -104,11 +128,8 @@ class Job:
         return Scores([factor @ recipe for factor in factors], sizes, folded)
 
     def coverage(self, seed: int) -> tuple[Coverage, ...]:
-        return (
-            Coverage(
-                seed, self.source.root, tuple(self.source.inputs), self.options.filters, self.options.csv
-            ),
-        )
+        filters, csv = written_option(self.options.filters), written_option(self.options.csv)
+        return (Coverage(seed, self.source.root, tuple(self.source.inputs), filters, csv),)
 
     def _pass(self, operator: Operator[Any], basis: Basis | None, title: str) -> Record:
         fold = Fold(self.design, operator, basis, operator.recipe.bands)

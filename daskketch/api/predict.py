@@ -16,21 +16,38 @@ from daskketch.design.design import Design
 from daskketch.design.model import Model
 from daskketch.design.rows import Product, Rows
 from daskketch.design.terms import Formula
-from daskketch.errors import SketchError
+from daskketch.errors import SketchError, suggest
 from daskketch.sources.base import Piece
 from daskketch.value.record import Record
+
+_OPTIONS = ("names", "missing", "filters", "csv", "storage_options")
 
 
 def predict(
     record: Record, formula: Formula, params: Mapping[str, float], data: Any, options: Mapping[str, Any]
 ) -> Any:
-    regressors = replace(formula, response=(), instruments=())
-    predictor = _Predictor(
-        Design(regressors, states=record.design.states), record.basis, params, PassOptions.of(options)
+    for name in sorted(options.keys() - set(_OPTIONS)):
+        raise SketchError(f"predict has no option {name!r}.{suggest(name, _OPTIONS)}")
+    chosen = PassOptions.of(options)
+    design = Design(
+        replace(formula, response=(), instruments=()), missing=chosen.missing, states=record.design.states
     )
+    predictor = _Predictor(design, record.basis, params, chosen)
     if "dask" in sys.modules and hasattr(data, "__dask_graph__"):
+        if chosen.filters is not None:
+            raise SketchError(
+                "predict gives a value for every row of a Dask collection. Filter the collection first."
+            )
         if hasattr(data, "map_partitions"):
+            if (
+                design.columns
+                and chosen.names is None
+                and set(design.columns) <= set(getattr(data, "columns", ()))
+            ):
+                data = data[list(design.columns)]  # so that no other column is read
             return data.map_partitions(predictor.of_table, meta=(None, float))
+        if getattr(data, "ndim", None) != 2:
+            raise SketchError("predict takes a Dask DataFrame, or a Dask array of two dimensions.")
         whole_rows = data.rechunk({1: -1})
         return whole_rows.map_blocks(predictor.of_table, drop_axis=1, dtype=float, meta=np.empty(0))
     return predictor.of_table(data)
@@ -49,7 +66,7 @@ class _Predictor:
         request = design.request(whole_rows=True)
         pieces = source.reader(request).read(source.parts(request))
         values = np.concatenate([np.empty(0), *(self._of_piece(design, piece) for piece in pieces)])
-        labelled = isinstance(data, pd.DataFrame) and self.options.filters is None
+        labelled = isinstance(data, pd.DataFrame | pd.Series) and self.options.filters is None
         return pd.Series(values, index=data.index) if labelled else values
 
     def _of_piece(self, design: Design, piece: Piece) -> np.ndarray:
@@ -83,8 +100,14 @@ class _Predictor:
         return sum((slopes[slots] * values for slots, values in terms), np.zeros(len(kept)))
 
     def _check_seen(self, cells: Mapping[Any, int]) -> None:
-        for levels in {cell.levels for cell in cells if cell not in self.fitted.position}:
-            if not any(set(levels) <= set(cell.levels) for cell in self.fitted.cells):
+        seen: dict[tuple[str, ...], set[Any]] = {}
+        for levels in dict.fromkeys(cell.levels for cell in cells if cell not in self.fitted.position):
+            codes = tuple(code for code, _ in levels)
+            if codes not in seen:  # a sketch of a:b has seen the levels of a alone, too
+                seen[codes] = {
+                    tuple(pair for pair in cell.levels if pair[0] in codes) for cell in self.fitted.cells
+                }
+            if levels not in seen[codes]:
                 named = " with ".join(f"{code} = {level!r}" for code, level in levels)
                 raise SketchError(
                     f"The fit saw no row with {named}, so it cannot predict one. Leave such rows out."

@@ -1,6 +1,7 @@
 """Reads a linear hypothesis, given as text or as a matrix, into R·β = q."""
 
 import ast
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +10,9 @@ import numpy as np
 import pandas as pd
 
 from daskketch.errors import SketchError, suggest
+
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_NAME_ENDS = r"(?![\w.:\[(])"
 
 
 def restrictions(
@@ -41,35 +45,25 @@ def restrictions(
         ) from None
     if R.ndim != 2 or R.shape[1] != len(names):
         raise SketchError(f"R has {R.shape[-1]} columns, but there are {len(names)} coefficients.")
+    if not (len(R) and np.isfinite(R).all() and np.isfinite(q).all()):
+        raise SketchError("R needs at least one row, and R and its values must be finite.")
     return R, q
 
 
 def _from_text(text: str, names: Sequence[str], dropped: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    # Names such as C(k)[T.a, b] are not Python, so each is swapped for a stand-in before parsing.
-    present = sorted((name for name in [*names, *dropped] if name in text), key=len, reverse=True)
-    choices = "|".join(map(re.escape, present)) or "(?!)"
-
-    def stand_in(found: re.Match[str]) -> str:
-        name = found[1] or found[2]
-        if name not in names:
-            raise _unknown(name, names, dropped)
-        return f" _{names.index(name)} "
-
-    code = re.sub(
-        rf"(?<![\w.:(])({choices})(?![\w.:\[(])|`([^`]*)`", stand_in, re.sub(r"(?<![\w])\(", "( ", text)
-    )
-    for stray in re.findall(r"(?<![\w.])(?!_\d+ )[^\W\d][^\s,=+*/-]*", code):
-        raise _unknown(stray, names, dropped)
     rows = []
     try:
-        for equation in code.split(","):
+        for equation in _with_stand_ins(text, names, dropped).split(","):
+            bracketed = re.fullmatch(r"\s*\(([^=]*)=(.*)\)\s*", equation, re.DOTALL)
+            if bracketed and bracketed[1].count("(") == bracketed[1].count(")"):
+                equation = f"{bracketed[1]}={bracketed[2]}"
             sides = [
                 _linear(ast.parse(side.strip(), mode="eval").body, len(names))
                 for side in re.split("==?", equation)
             ]
             sides = sides if len(sides) > 1 else [*sides, np.zeros(len(names) + 1)]
-            rows += [left - right for left, right in zip(sides, sides[1:], strict=False)]
-    except (SyntaxError, ValueError):
+            rows += [left - right for left, right in itertools.pairwise(sides)]
+    except (SyntaxError, ValueError, RecursionError):
         raise SketchError(
             f"Cannot read {text!r} as linear restrictions, such as 'x1 - 2*x2 = 0, x3 = 1'."
         ) from None
@@ -77,11 +71,51 @@ def _from_text(text: str, names: Sequence[str], dropped: Sequence[str]) -> tuple
     return table[:, :-1], -table[:, -1]
 
 
+def _with_stand_ins(text: str, names: Sequence[str], dropped: Sequence[str]) -> str:
+    """Names such as C(k)[T.a, b] are not Python, so each becomes _0, _1 and so on.
+
+    A number is always a number: a coefficient named like one needs back quotes.
+    """
+    squeezed = "".join(text.split())
+    present = [name for name in (*names, *dropped) if name.strip() and "".join(name.split()) in squeezed]
+    present = sorted(
+        (name for name in present if not re.fullmatch(rf"[+-]?{_NUMBER}", name)), key=len, reverse=True
+    )
+    # I(x**2) is printed as I(x ** 2), and must be found as it was typed.
+    loose = {name: _loosely(name) for name in present if "(" in name}
+    choices = "|".join([*map(re.escape, present), *loose.values()]) or "(?!)"
+    position = {name: at for at, name in enumerate(names)}
+
+    def stand_in(found: re.Match[str]) -> str:
+        name = found["name"] or found["quoted"] or found["stray"]
+        if name is None:
+            return " " if found[0].isspace() else found[0]
+        if found["name"] and name not in present:
+            name = next(each for each, pattern in loose.items() if re.fullmatch(pattern, name))
+        if name not in position:
+            raise _unknown(name, names, dropped)
+        return f" _{position[name]} "
+
+    tokens = (
+        rf"(?P<name>{choices}){_NAME_ENDS}|`(?P<quoted>[^`]+)`|{_NUMBER}|\s|(?P<stray>[^\W\d][^\s,=+*/-]*)"
+    )
+    return re.sub(tokens, stand_in, text)
+
+
+def _loosely(name: str) -> str:
+    """A pattern for the name, with any spacing inside its call."""
+    start, end = name.index("(") + 1, name.rfind(")")
+    if end < start:
+        return re.escape(name)
+    inside = r"\s*".join(map(re.escape, re.findall(r"\w+|\S", name[start:end])))
+    return rf"{re.escape(name[:start])}\s*{inside}\s*{re.escape(name[end:])}"
+
+
 def _linear(node: ast.AST, count: int) -> np.ndarray:
     """The weight of each coefficient in the expression, and last its constant."""
     form = np.zeros(count + 1)
     match node:
-        case ast.Name(id=name):
+        case ast.Name(id=name) if name.startswith("_"):
             form[int(name[1:])] = 1
             return form
         case ast.Constant(value=int(number) | float(number)):

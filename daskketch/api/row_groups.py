@@ -68,6 +68,8 @@ class _Sample:
         # Groups of one file go side by side, so that its footer is read once.
         parts = sorted((group.part for group in self.groups[self.read : count]), key=lambda part: part.label)
         job = replace(self.job, parts=parts, options=replace(self.job.options, progress=progress))
+        job = job.learned()  # from the first round alone: all rounds must sketch the same columns
+        self.job = replace(self.job, design=job.design)
         fold = Fold(job.design, self.operator, None, bands, band_of)
         partial = job.run(fold, "sketching")
         self._partial = partial if self._partial is None else fold.combine([self._partial, partial])

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from daskketch.design.values import Level
 from daskketch.errors import SketchError
+from daskketch.sources.base import Kind
 
 Suffix = int | str | None  # which column of a factor such as poly(x, 2); None if it has one
 Signature = tuple[frozenset[str], frozenset[str]]  # the code of a term's numeric and categorical factors
@@ -106,6 +107,11 @@ class Basis:
             for code, suffix in cell.numbers:
                 found.setdefault(code, {})[suffix] = None
         return {code: list(suffixes) for code, suffixes in found.items()}
+
+    def holds_levels(self, code: str) -> bool:
+        """Whether the code gives levels by itself, and not only inside C()."""
+        styles = self.observed.styles.get(code, {Kind.LEVELS.value})
+        return code in self.levels and code not in self.suffixes and Kind.LEVELS.value in styles
 
     def _arranged(self, code: str, levels: set[Any]) -> list[Level]:
         order = self.observed.orders.get(code)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -13,7 +13,7 @@ import scipy.sparse
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from daskketch.design.basis import Basis, Cell
-from daskketch.design.syntax import BUILT_IN
+from daskketch.design.syntax import parse, value_of
 from daskketch.design.terms import Factor, Term
 from daskketch.errors import SketchError, listing, suggest
 
@@ -44,9 +44,7 @@ class Coder:
         self.basis, self.fitted = basis, fitted or basis
 
     def is_categorical(self, factor: Factor) -> bool:
-        return factor.as_levels or (
-            factor.code in self.fitted.levels and factor.code not in self.fitted.suffixes
-        )
+        return factor.as_levels or self.fitted.holds_levels(factor.code)
 
     def columns(self, terms: Sequence[Term]) -> list[list[Column]]:
         """The columns of each term. Later terms leave out what earlier ones already span."""
@@ -65,7 +63,7 @@ class Coder:
 
     def _spans_constant(self, factor: Factor) -> bool:
         if self.is_categorical(factor):
-            return _options(factor)[2]
+            return c_options(factor)[2]
         return factor.code.startswith("bs(") and 0 in self.fitted.suffixes.get(factor.code, ())
 
     def _product(self, factors: Sequence[tuple[Factor, bool]], term: Term) -> list[Column]:
@@ -115,8 +113,8 @@ class Coder:
             suffixes, skipped = self.fitted.suffixes[factor.code], int(reduced)
             names = [factor.name if suffix is None else f"{factor.name}[{suffix}]" for suffix in suffixes]
             return suffixes, names[skipped:], scipy.sparse.eye_array(len(names), format="csr")[:, skipped:]
-        contrasts, listed, _ = _options(factor)
-        levels = self.fitted.levels[factor.code] if listed is None else list(listed)
+        contrasts, listed, _ = c_options(factor)
+        levels = self.fitted.levels[factor.code] if listed is None else listed
         unlisted = set(self.basis.levels[factor.code]).difference(levels)
         if unlisted:
             raise SketchError(
@@ -149,10 +147,15 @@ def not_sketched(term: str, sketched: Sequence[str]) -> SketchError:
     )
 
 
-def _options(factor: Factor) -> tuple[Contrasts, Any, bool]:
+def c_options(factor: Factor) -> tuple[Contrasts, Any, bool]:
     """The contrasts, the listed levels and `spans_intercept` that C() was given."""
 
     def collect(contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True) -> Any:
+        levels = None if levels is None else list(levels)
+        if levels and len(set(levels)) < len(levels):
+            raise ValueError("a level is listed twice")
+        if isinstance(contrasts, str | int | float):
+            raise ValueError(f"write contr.treatment({contrasts!r}) to choose the base level")
         contrasts = TreatmentContrasts if contrasts is None else contrasts
         contrasts = contrasts() if isinstance(contrasts, type) else contrasts
         return (
@@ -164,9 +167,10 @@ def _options(factor: Factor) -> tuple[Contrasts, Any, bool]:
     if not factor.coding:
         return collect()
     code = f"C({factor.coding})"
-    names = {**factor.vouched_scope(code), **BUILT_IN, "C": collect}
+    # No name in the options is a column, whatever a saved factor says that its columns are.
+    names = {**replace(factor, columns=()).vouched_scope(code), "C": collect}
     try:
-        return eval(code, names)
+        return value_of(parse(code), names)
     except Exception as error:
         raise SketchError(f"The options of {factor.name!r} are not valid: {error}") from error
 

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from daskketch.design.expression import States, check_row_wise
+from daskketch.design.coding import c_options
+from daskketch.design.row_wise import check_code
+from daskketch.design.stateful import States
 from daskketch.design.terms import Factor, Formula
 from daskketch.errors import SketchError
 from daskketch.sources.base import Kind, Request
@@ -62,8 +64,10 @@ class Design:
                 )
         for factor in self.factors.values():
             if not factor.is_column:
-                factor.vouched_scope(factor.code)
-                check_row_wise(factor)
+                check_code(factor)
+        for factor in self.formula.factors():
+            if factor.coding:
+                c_options(factor)
         if self.weights and schema[self.weights.columns[0]] not in (Kind.NUMBER, Kind.UNKNOWN):
             raise SketchError(f"The weights in {self.weights.name!r} must be numbers.")
         return replace(self, text=frozenset(name for name in self.columns if schema[name] is Kind.LEVELS))

@@ -1,11 +1,11 @@
-"""Evaluates a factor's code on the columns of one piece, and makes sure that it works row by row."""
+"""Evaluates a factor's code on the columns of one piece."""
 
 import ast
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from types import CodeType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,38 +13,19 @@ import pyarrow as pa
 from formulaic import FactorValues
 
 from daskketch.design import values
+from daskketch.design.row_wise import check_values
+from daskketch.design.stateful import WITH_STATE, States
 from daskketch.design.syntax import BUILT_IN, STATEFUL, called, column_read, functions_used, is_safe, parse
 from daskketch.design.terms import Factor
 from daskketch.errors import SketchError
 from daskketch.sources.base import Kind
 
-States = Mapping[str, Mapping[str, Any]]  # what each stateful call learned, by its code
-Array = pa.Array | np.ndarray
+Array: TypeAlias = pa.Array | np.ndarray
 
-_ACROSS_ROWS = {
-    *("mean", "median", "std", "var", "quantile", "percentile", "average", "mode", "zscore"),
-    *("nanmean", "nanmedian", "nanstd", "nanvar", "nanquantile", "rank", "qcut", "sort", "sorted", "argsort"),
-    *("lag", "shift", "diff", "pct_change", "cumsum", "cumprod", "cummax", "cummin", "roll", "gradient"),
-    *("rolling", "expanding", "ewm", "ffill", "bfill", "interpolate", "groupby", "sort_values"),
-    *("unique", "nunique", "factorize", "duplicated"),
-}
 _SEE_MISSING = {
     *("isnan", "isna", "isnull", "notna", "notnull", "isfinite"),
     *("fillna", "nan_to_num", "fmax", "fmin", "combine_first"),
 }
-
-
-def check_row_wise(factor: Factor) -> None:
-    across = sorted(functions_used(factor.code) & _ACROSS_ROWS)
-    if across and "axis" not in factor.code:
-        raise _not_row_wise(factor, f"{across[0]}() looks at other rows")
-
-
-def _not_row_wise(factor: Factor, reason: str) -> SketchError:
-    return SketchError(
-        f"The term {factor.name!r} cannot be computed one row at a time: {reason}. Each partition would get its "
-        "own answer. Use center(), scale(), poly() or bs(), write the constant in, or store the result as a column."
-    )
 
 
 @dataclass(frozen=True)
@@ -64,12 +45,12 @@ def _compile(code: str, columns: tuple[str, ...]) -> _Program:
             column = column_read(node, columns)
             if column is not None:
                 return parse(f"_columns[{columns.index(column)}]")
+            if isinstance(node, ast.Call) and called(node) in STATEFUL:
+                node.keywords.append(ast.keyword("_state", parse(f"_states.get({ast.unparse(node)!r})")))
+                node.args[:1] = map(self.visit, node.args[:1])  # its options are constants, and never dates
+                return node
             self.has_text |= isinstance(node, ast.Constant) and isinstance(node.value, str)
-            learned = parse(f"dict(_states[{ast.unparse(node)!r}])") if called(node) in STATEFUL else None
-            node = self.generic_visit(node)
-            if learned is not None and isinstance(node, ast.Call):
-                node.keywords.append(ast.keyword("_state", learned))
-            return node
+            return self.generic_visit(node)
 
     linker = Linker()
     tree = ast.fix_missing_locations(ast.Expression(linker.visit(parse(code))))  # type: ignore[arg-type]
@@ -78,9 +59,12 @@ def _compile(code: str, columns: tuple[str, ...]) -> _Program:
 
 
 def evaluate(
-    factor: Factor, columns: Sequence[Array], states: States
+    factor: Factor, columns: Sequence[Array], states: States, counted: np.ndarray | None = None
 ) -> tuple[dict[int | str | None, Array], np.ndarray | None]:
-    """The factor's columns by their suffix (None for a single one), and the rows whose inputs are missing."""
+    """The factor's columns by their suffix (None for a single one), and the rows whose inputs are missing.
+
+    Rows outside `counted` may get any value.
+    """
     program, nrows = _compile(factor.code, factor.columns), len(columns[0])
     inputs, missing = [], None
     for column in columns:
@@ -88,26 +72,25 @@ def evaluate(
         inputs.append(operand)
         # As in R, `x > 0` is missing where x is, unless the code asks about missing values itself.
         missing = None if program.sees_missing else values.either(missing, absent)
-    if missing is not None and missing.all():
+    idle = values.either(missing, None if counted is None else ~counted)
+    if idle is not None and idle.all():
         return {}, missing
     if not program.safe or any(isinstance(each, pd.Series) for each in inputs):
         inputs = [pd.Series(each, copy=False) for each in inputs]
-    names = {**factor.vouched_scope(factor.code), **BUILT_IN, "_states": states}
+    names = {**factor.vouched_scope(factor.code), **BUILT_IN, **WITH_STATE, "_states": states}
 
     def run(operands: list[Any]) -> dict[int | str | None, Array]:
         with np.errstate(all="ignore"):
             return _outputs(eval(program.code, {**names, "_columns": operands}), len(operands[0]))
 
     try:
-        # A user's function may stumble on a missing value, and a transform may refuse one.
-        if missing is not None and (not program.safe or functions_used(factor.code) & STATEFUL):
-            stand_in = np.where(missing, missing.argmin(), np.arange(nrows))
+        # A user's function may stumble on a missing value, and a spline may refuse one that was filtered out.
+        if idle is not None and (not program.safe or functions_used(factor.code) & STATEFUL):
+            stand_in = np.where(idle, idle.argmin(), np.arange(nrows))
             inputs = [_take(each, stand_in) for each in inputs]
         outputs = run(inputs)
-        if not program.safe and nrows > 1:
-            for rows in (np.array([nrows // 2]), np.arange(nrows - 1, 0, -max(1, nrows // 64))):
-                if not _agree(outputs, run([_take(each, rows) for each in inputs]), rows):
-                    raise _not_row_wise(factor, "its value in a row changes with the other rows")
+        if not program.safe:
+            check_values(factor, run, inputs, outputs)
     except SketchError:
         raise
     except Exception as error:
@@ -154,6 +137,8 @@ def _outputs(result: Any, nrows: int) -> dict[int | str | None, Array]:
 
 
 def _array(result: Any, nrows: int) -> Array:
+    if isinstance(result, FactorValues):
+        result = result.__wrapped__
     if np.ndim(result) != 1 or len(result) != nrows:
         raise ValueError("it does not give one value for each row")
     if isinstance(getattr(result, "dtype", None), pd.CategoricalDtype):
@@ -164,13 +149,3 @@ def _array(result: Any, nrows: int) -> Array:
     if isinstance(getattr(result, "dtype", None), np.dtype) and result.dtype.kind in "biuf":
         return np.asarray(result)
     return values.plain(pa.array(result, from_pandas=True))
-
-
-def _agree(whole: Mapping[Any, Array], part: Mapping[Any, Array], rows: np.ndarray) -> bool:
-    def same(full: Array, few: Array) -> bool:
-        expected, found = (pd.Series(pa.array(each).to_pylist()) for each in (full.take(rows), few))
-        if expected.dtype.kind in "biuf" and found.dtype.kind in "biuf":
-            return bool(np.allclose(expected, found, rtol=1e-9, atol=0, equal_nan=True))
-        return bool(((expected == found) | (expected.isna() & found.isna())).all())
-
-    return whole.keys() == part.keys() and all(same(whole[key], part[key]) for key in whole)

@@ -16,7 +16,13 @@ from daskketch.errors import SketchError, listing
 
 _QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`""")
 _DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
+_BARE_NAME = re.compile(r"([^\W\d]\w*)|`([^`]+)`")
+_STAND_IN = re.compile(r"_quoted_name_(\d+)_")
+_LONGEST_SUM = 50
 _SPELLING = "Write 'y ~ x + [endog ~ z]', or 'y ~ x | effects | endog ~ z'."
+
+# A term's factors as (text, whether that is a bare name), and the number before them.
+_Parsed = tuple[tuple[tuple[str, bool], ...], float]
 
 
 def parse_formula(
@@ -28,8 +34,8 @@ def parse_formula(
     def terms(section: str, constant: bool = False, others: Sequence[str] = ()) -> tuple[Term, ...]:
         try:
             parsed = _parse_side(section, constant, tuple(others))
-        except (FormulaicError, SyntaxError) as error:
-            reason = str(error).splitlines()[0]
+        except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
+            reason = str(error).partition("\n")[0]
             raise SketchError(f"Cannot read {section.strip()!r} in the formula {text!r}: {reason}") from None
         return tuple(
             Term(tuple(factor(*each, others) for each in factors), scale) for factors, scale in parsed
@@ -40,7 +46,9 @@ def parse_formula(
             return Factor.of_code(name, available, caller)
         return (dot[name] if others and name in dot else None) or Factor.of_column(name, available)
 
-    effects = tuple(Term(tuple(map(_as_levels, term.factors))) for term in terms(fixed.replace("^", ":")))
+    effects = tuple(
+        Term(tuple(map(_as_levels, term.factors))) for term in terms(":".join(_split(fixed, "^")))
+    )
     formula = Formula(text, terms(left), (), effects, terms(endogenous), terms(instruments))
     others: list[str] = []
     if _DOT.search(_outline(right, depth=99)):
@@ -87,24 +95,66 @@ def _check_roles(formula: Formula) -> None:
 
 
 @lru_cache(maxsize=256)
-def _parse_side(
-    text: str, constant: bool, others: tuple[str, ...]
-) -> tuple[tuple[tuple[tuple[tuple[str, bool], ...], float], ...], ...]:
-    """For each term: its factors as (text, whether that is a bare name), and the number before them."""
+def _parse_side(text: str, constant: bool, others: tuple[str, ...]) -> tuple[_Parsed, ...]:
+    """A long sum is read piece by piece, since formulaic takes quadratic time over it."""
+    start: tuple[_Parsed, ...] = (((), 1.0),) if constant else ()
+    summands = [each.strip() for each in _split(text, "+")]
     if not text.strip():
-        return (((), 1.0),) if constant else ()  # type: ignore[return-value]
+        return start
+    if len(summands) <= _LONGEST_SUM:
+        return _parse_sum(text, constant, others)
+    terms = {frozenset(factors): (factors, scale) for factors, scale in start}
+    for summand in summands:
+        for at, piece in enumerate(_split(summand, "-")):
+            name = _BARE_NAME.fullmatch(piece.strip())
+            found = [(((name[1] or name[2], True),), 1.0)] if name else None
+            if piece.strip() == "0" and not at:
+                terms.pop(frozenset(), None)
+            elif piece.strip():
+                for term in found or _parse_sum(piece, False, others):
+                    if at:
+                        terms.pop(frozenset(term[0]), None)
+                    else:
+                        terms.setdefault(frozenset(term[0]), term)
+    return tuple(sorted(terms.values(), key=lambda term: len(term[0])))
+
+
+def _parse_sum(text: str, constant: bool, others: tuple[str, ...]) -> tuple[_Parsed, ...]:
     parser = DefaultFormulaParser(include_intercept=constant, feature_flags=set())
     context = {"__formulaic_variables_available__": others, "__formulaic_variables_used_lhs__": ()}
-    terms: list[Any] = []
-    for term in formulaic.Formula(text, _parser=parser, _context=context):
+    hidden, quoted = _hide_quoted(text)
+    terms = []
+    parsed: Any = formulaic.Formula(hidden, _parser=parser, _context=context)
+    for term in parsed:
         factors, scale = [], 1.0
         for factor in term.factors:
             if factor.eval_method.value == "literal":
                 scale *= float(factor.expr)
+            elif factor.eval_method.value == "lookup":
+                factors.append((factor.expr, True))
             else:
-                factors.append((factor.expr, factor.eval_method.value == "lookup"))
+                factors.append((_STAND_IN.sub(lambda found: quoted[int(found[1])], factor.expr), False))
         terms.append((tuple(factors), scale))
     return tuple(terms)
+
+
+def _hide_quoted(text: str) -> tuple[str, list[str]]:
+    """Swaps back-quoted names inside Python for stand-ins. formulaic would garble scale(`a`) as it tidies it."""
+    quoted: dict[str, int] = {}
+    depth = 0
+
+    def swap(found: re.Match[str]) -> str:
+        nonlocal depth
+        token, before = found[0], text[found.start() - 1 : found.start()]
+        if token in "([{":
+            depth += bool(depth or token == "{" or re.match(r"[\w)\]]", before))
+        elif token in ")]}":
+            depth -= bool(depth)
+        elif depth and token.startswith("`"):
+            return f"_quoted_name_{quoted.setdefault(token, len(quoted))}_"
+        return token
+
+    return re.sub(rf"{_QUOTED.pattern}|[][(){{}}]", swap, text), list(quoted)
 
 
 def _outline(text: str, depth: int = 0) -> str:

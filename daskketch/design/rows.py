@@ -72,6 +72,11 @@ class Rows:
         self._room = np.inf if hold else _HELD_BYTES
         self._missing: np.ndarray | None = None
         self._settled = {design.response, *(v for _, term in design.products if len(term) > 1 for v in term)}
+        self.weight = self._read_weights(design.weights) if design.weights else None
+        self._counted = piece.selected  # the rows that transforms learn from
+        if self.weight is not None and design.frequency:
+            self._counted = (self.weight > 0) & (True if self._missing is None else ~self._missing)
+            self._counted &= True if piece.selected is None else piece.selected
 
         for variable, factor in design.factors.items():
             presumed = factor.is_column and not (factor.as_levels or variable in self._settled)
@@ -82,7 +87,6 @@ class Rows:
                 or piece.has_nulls(factor.columns[0])
             ):
                 self._settle(variable, factor)
-        self.weight = self._read_weights(design.weights) if design.weights else None
         self.cluster = self._read_clusters(design.cluster) if design.cluster else None
 
         self.keep: np.ndarray | None = piece.selected
@@ -170,7 +174,7 @@ class Rows:
         outputs: dict[Suffix, Array] = {None: columns[0]}
         missing = None
         if not factor.is_column:
-            outputs, missing = evaluate(factor, columns, self.design.states)
+            outputs, missing = evaluate(factor, columns, self.design.states, self._counted)
         single = outputs.get(None)
         if single is not None and (factor.as_levels or values.kind_of_values(single) is Kind.LEVELS):
             return self._levels(factor, single, missing)
@@ -188,6 +192,7 @@ class Rows:
         coded, absent, dtype = values.coded(column)
         missing = values.either(missing, absent)
         if missing is None or not missing.all():
+            self.observed.note_style(factor.code, values.kind_of_values(column).value, self.piece.origin)
             self.observed.note_style(f"C({factor.code})", _level_style(dtype), self.piece.origin)
             ordered = isinstance(column, pa.DictionaryArray) and column.type.ordered and coded.size < 1 << 16
             self.observed.note_order(

@@ -2,6 +2,8 @@
 
 import ast
 import builtins
+import datetime
+import inspect
 import keyword
 import re
 import unicodedata
@@ -11,16 +13,18 @@ from typing import Any
 
 import numpy as np
 from formulaic.transforms import TRANSFORMS
+from formulaic.transforms.contrasts import Contrasts
 
 from daskketch.errors import SketchError, suggest
 
 BUILT_IN: Mapping[str, Any] = {**TRANSFORMS, "exp10": lambda power: 10.0**power, "abs": np.abs}
 STATEFUL = frozenset({"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"})
 
+_LOCAL = "_local_"
 _CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
 _SAFE_NAMES = STATEFUL | _CONTRASTS | {"I", "C", "abs", "log", "log2", "log10", "exp", "exp2", "exp10"}
 _SAFE_ATTRIBUTES = {
-    "np": {"where", "clip", "round", "nan_to_num", "isin", "pi", "e", "nan", "inf"}
+    "np": {"datetime64", "where", "clip", "round", "nan_to_num", "isin", "pi", "e", "nan", "inf"}
     | {name for name, value in vars(np).items() if isinstance(value, np.ufunc) and value.signature is None},
     "contr": {"treatment", "SAS", "sum", "helmert", "diff", "poly", "custom"},
 }
@@ -73,6 +77,18 @@ def column_read(node: ast.AST, columns: Collection[str]) -> str | None:
     return None
 
 
+def columns_in(node: ast.AST, columns: Collection[str]) -> tuple[str, ...]:
+    """The columns that a part of some canonical code reads."""
+    found = (column_read(each, columns) for each in ast.walk(node))
+    return tuple(dict.fromkeys(column for column in found if column is not None))
+
+
+def value_of(node: ast.expr, names: Mapping[str, Any]) -> Any:
+    """Evaluates constants. It takes the tree, so that what runs is what `is_safe` looked at."""
+    code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
+    return eval(code, {**BUILT_IN, **names})
+
+
 class Resolver(ast.NodeTransformer):
     """Settles what each name means, so that equal terms get equal code.
 
@@ -83,6 +99,7 @@ class Resolver(ast.NodeTransformer):
         self.available, self.caller, self.term = available, caller, term
         self.columns: dict[str, None] = {}
         self.scope: dict[str, Any] = {}
+        self._local: frozenset[str] = frozenset()
 
     def column(self, name: str) -> ast.expr:
         if name not in self.available:
@@ -94,7 +111,7 @@ class Resolver(ast.NodeTransformer):
         quoted = column_read(node, ())
         if quoted is not None:
             return self.column(quoted)
-        node.func = self._outside(node.func.id) if isinstance(node.func, ast.Name) else self.visit(node.func)
+        node.func = self._function(node.func.id) if isinstance(node.func, ast.Name) else self.visit(node.func)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(option) for option in node.keywords]
         return node
@@ -104,7 +121,22 @@ class Resolver(ast.NodeTransformer):
             return node
         return self.generic_visit(node)
 
+    def generic_visit(self, node: ast.AST) -> ast.AST:
+        """The variables of lambdas and comprehensions are renamed, so that none is taken for a column."""
+        outer = self._local
+        if isinstance(node, ast.Lambda):
+            for argument in ast.walk(node.args):
+                if isinstance(argument, ast.arg):
+                    self._local |= {argument.arg}
+                    argument.arg = _LOCAL + argument.arg
+        for loop in getattr(node, "generators", ()):
+            self._local |= {name.id for name in ast.walk(loop.target) if isinstance(name, ast.Name)}
+        node, self._local = super().generic_visit(node), outer
+        return node
+
     def visit_Name(self, node: ast.Name) -> ast.AST:
+        if node.id in self._local:
+            return ast.Name(_LOCAL + node.id, node.ctx)
         if node.id in self.available:
             return self.column(node.id)
         # Python folds look-alike letters in names, such as the micro sign into mu.
@@ -113,20 +145,43 @@ class Resolver(ast.NodeTransformer):
                 return self.column(name)
         return self._outside(node.id)
 
+    def _function(self, name: str) -> ast.expr:
+        if name not in BUILT_IN:
+            return self._outside(name)
+        own = self.caller.get(name)
+        if inspect.isfunction(own) and not str(own.__module__).startswith(("formulaic", "patsy")):
+            raise SketchError(
+                f"In {self.term!r}, {name}() could be the built-in transform or your own function. Rename yours."
+            )
+        return ast.Name(name, ast.Load())
+
     def _outside(self, name: str) -> ast.expr:
+        value = self.caller.get(name)
+        literal = _literal(value)
+        if literal is not None:
+            return ast.parse(literal, mode="eval").body
         if name in BUILT_IN or (name not in self.caller and hasattr(builtins, name)):
             return ast.Name(name, ast.Load())
-        value = self.caller.get(name)
-        if callable(value) or isinstance(value, type(np)):
+        if callable(value) or isinstance(value, type(np) | Contrasts):
             self.scope[name] = value
             return ast.Name(name, ast.Load())
-        literal = _literal(value)
-        if literal is None:
-            raise unknown_column(name, self.available, self.term)
-        return ast.parse(literal, mode="eval").body
+        error = unknown_column(name, self.available, self.term)
+        if value is None:
+            raise error
+        raise UnknownColumn(
+            f"{error} Your variable of that name is a {type(value).__name__}, and a term can use only numbers, "
+            "text, dates, short lists, functions and modules.",
+            name,
+        )
 
 
 def _literal(value: Any) -> str | None:
+    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+        return repr(value.isoformat())
+    if isinstance(value, datetime.date | np.datetime64):
+        return f"np.datetime64({str(value)!r})"
+    if isinstance(value, set | frozenset):
+        value = sorted(value, key=repr)
     if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.size <= 1000):
         value = value.tolist()
     if isinstance(value, float) and not np.isfinite(value):
