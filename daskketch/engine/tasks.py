@@ -12,6 +12,8 @@ from daskketch.engine.checkpoint import Shelf
 from daskketch.operators.fold import Fold, Partial
 from daskketch.sources.base import Part, Piece, Reader
 
+_MOST_UNREAD = 16 << 20
+
 
 class Link:
     """A task's line to the driver. This one leads nowhere."""
@@ -67,7 +69,7 @@ class Work:
         from dask.sizeof import sizeof
 
         unread = _Unread([replace(part, address=block)], sizeof(block))
-        return unread if unread.nbytes < self.state_bytes else self.read(unread.parts)
+        return unread if self._may_wait(unread) else self.read(unread.parts)
 
     def sum(self, last: bool, *results: Partial | _Unread) -> Partial | _Unread:
         partials = [each for each in results if isinstance(each, Partial)]
@@ -75,10 +77,13 @@ class Work:
         if waiting:
             parts = [part for each in waiting for part in each.parts]
             unread = _Unread(parts, sum(each.nbytes for each in waiting))
-            if not (partials or last) and unread.nbytes < self.state_bytes:
+            if not (partials or last) and self._may_wait(unread):
                 return unread
             partials.append(self.read(parts))
         return self.fold.combine(partials) if last or len(partials) > 1 else partials[0]
+
+    def _may_wait(self, unread: _Unread) -> bool:
+        return unread.nbytes < min(self.state_bytes, _MOST_UNREAD)
 
 
 class _Task:

@@ -1,8 +1,8 @@
-"""A Dask cluster of real processes on loopback."""
+"""A Dask cluster of real processes on loopback, and a way to watch its scheduler."""
 
 from contextlib import contextmanager
 
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, SchedulerPlugin
 
 
 @contextmanager
@@ -16,3 +16,32 @@ def process_cluster(n_workers=2, **options):
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+class _Watcher(SchedulerPlugin):
+    name = "watcher"
+
+    def __init__(self):
+        self.keys, self.held, self.most_held = [], set(), 0
+
+    def update_graph(self, scheduler, *, tasks, **others):
+        self.keys += tasks
+
+    def transition(self, key, start, finish, *arguments, **others):
+        (self.held.add if finish == "memory" else self.held.discard)(key)
+        self.most_held = max(self.most_held, len(self.held))
+
+    @property
+    def passes(self):
+        return len({key[0] for key in self.keys if str(key[0]).startswith("daskketch-read")})
+
+
+@contextmanager
+def watching(client):
+    """Gives the `keys` of the tasks that are submitted, the `passes` among them, and the `most_held` results."""
+    scheduler, watcher = client.cluster.scheduler, _Watcher()
+    scheduler.add_plugin(watcher)
+    try:
+        yield watcher
+    finally:
+        scheduler.remove_plugin(watcher.name)
