@@ -54,8 +54,8 @@ class ConfidenceSet(Printable, results.ConfidenceSet):
 
 
 def _reference(distribution: str, df: tuple[int, float], cov: str) -> list[Fact]:
-    degrees = ", ".join(numbers.degrees(each) for each in df[: 2 if distribution == "F" else 1])
-    return [("Distribution", f"{distribution}({degrees})"), ("Covariance Type", cov)]
+    degrees = " and ".join(numbers.degrees(each) for each in df[: 2 if distribution == "F" else 1])
+    return [("Distribution", distribution), ("df", degrees), ("Covariance Type", cov)]
 
 
 class InstrumentTests:

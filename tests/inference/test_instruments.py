@@ -239,3 +239,18 @@ def test_refusals(formula, options, ask, message):
     data = simulated(0, 0.5).assign(group=lambda frame: frame.index % 60)
     with pytest.raises(dsk.SketchError, match=message):
         ask((dsk.iv if "[" in formula else dsk.ols)(formula, data, method="exact", **options))
+
+
+@pytest.mark.filterwarnings("ignore:Rows chosen by leverage:daskketch.SketchWarning")
+def test_greedy_rows_are_tested_as_if_they_were_the_data():
+    data = simulated(0, 0.5, n=2000)
+    sketch = dsk.sketch(data, "y ~ [x ~ a + b]", method="greedy_leverage", m=500)
+    fit, same = sketch.iv(), dsk.iv("y ~ [x ~ a + b]", sketch.to_pandas().reset_index(), method="exact")
+    for name in ("kleibergen_paap", "wu_hausman"):
+        assert getattr(fit, name)().statistic == pytest.approx(getattr(same, name)().statistic)
+
+
+def test_refining_a_liml_fit_gives_the_full_liml_fit():
+    data, formula = simulated(0, 0.5, n=2000), "y ~ [x ~ a + b]"
+    refined = dsk.refine(dsk.iv(formula, data, m=500, seed=0, estimator="liml"), data, tol=0.01)
+    assert_allclose(refined.params, IVLIML.from_formula("y ~ 1 + [x ~ a + b]", data).fit().params)

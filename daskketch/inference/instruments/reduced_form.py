@@ -44,6 +44,8 @@ class ReducedForm:
 
     @classmethod
     def of(cls, problem: Problem, estimate: Estimate) -> "ReducedForm":
+        if problem.data.law is Law.GREEDY:  # its witness serves no variance for the population
+            problem = replace(problem, data=replace(problem.data, witness=None))
         columns, count = tuple(estimate.columns.tolist()), len(estimate.first_stage)
         model = Model(problem.response, columns[:-count], columns[-count:], estimate.instruments)
         fit, options = fit_block(Block.of(problem.data, model, slice(None), 1), model), estimate.options

@@ -60,7 +60,8 @@ def weak_instruments(solution: Solution, estimate: Estimate) -> list[str]:
     elif whole:
         message += " That pulls 2SLS toward OLS, and its intervals are unreliable."
     else:
-        message += " Sketching weakens instruments and pulls 2SLS toward OLS"
+        cause = "Reading less" if problem.data.law is Law.EXACT else "Sketching"
+        message += f" {cause} weakens instruments and pulls 2SLS toward OLS"
         message += ", and averaging does not undo that." if len(fits) > 1 else "."
     remedies = f"anderson_rubin{'_set' if len(model.endogenous) == 1 else ''}() holds however weak they are"
     if options.estimator != "liml" and len(model.instruments) > len(model.endogenous):
@@ -138,10 +139,11 @@ def _mend(solution: Solution, estimate: Estimate, least: float) -> str:
     stacking = f"combine='stack' gives only {strength:.3g}. " if len(fits) > 1 else ""
     reach = f"an effective F of roughly {_rough(1 + low)} to {_rough(1 + high)}"
     exact = "method='exact' on all row groups" if partly_read(problem) else "method='exact'"
+    more = "a larger fraction" if partly_read(problem) else "a larger m"
     if 1 + high < least:
         return f"{stacking}Even all rows would be weak, with {reach}, so no m mends it."
     if 1 + low < least:
-        return f"{stacking}All rows would give {reach}, so even they may be weak: {exact} will tell."
+        return f"{stacking}All rows would give {reach}, so even they may be weak. A fit on more will tell: use {more}, or {exact}."
 
     aim = (np.sqrt(least - 1) - special.ndtri(_TAIL) / np.sqrt(count)) ** 2  # which leaves room for chance
     mend = exact
