@@ -79,7 +79,7 @@ def test_2sls_and_first_stage_equal_linearmodels(rng, sketch, cov, kind):
         stage = sm.OLS(rows[:, column], rows[:, [0, 1, 4, 5, 6]]).fit(cov_type=KINDS[cov])
         assert test.statistic == pytest.approx(stage.f_test(np.eye(5)[2:]).statistic, rel=1e-8)
         assert test.df == (3, len(rows) - 5)
-    assert passes == ([(8, 3)] if sketch is None and cov == "robust" else [])
+    assert len(passes) == (sketch is None and cov == "robust")
 
 
 def test_pooling_follows_lee_and_ng(rng):

@@ -143,7 +143,8 @@ def _mend(solution: Solution, estimate: Estimate, least: float) -> str:
     if 1 + high < least:
         return f"{stacking}Even all rows would be weak, with {reach}, so no m mends it."
     if 1 + low < least:
-        return f"{stacking}All rows would give {reach}, so even they may be weak. A fit on more will tell: use {more}, or {exact}."
+        doubt = f"All rows would give {reach}, so even they may be weak."
+        return f"{stacking}{doubt} A fit on more will tell: use {more}, or {exact}."
 
     aim = (np.sqrt(least - 1) - special.ndtri(_TAIL) / np.sqrt(count)) ** 2  # which leaves room for chance
     mend = exact
