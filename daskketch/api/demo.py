@@ -1,7 +1,10 @@
 """A first run: made-up wages with known coefficients, sketched on a local cluster."""
 
 import logging
+import multiprocessing
+import signal
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -26,6 +29,7 @@ MODELS = {
 }
 _TERMS = "lwage + educ + exper + area + ability + distance + tuition"
 _FILES, _WORKERS, _M, _J = 8, 2, 5000, 10
+_PATIENCE_SECONDS = 600
 
 
 def run_demo(nrows: int, seed: int, say: Callable[[str], object]) -> dict[str, Fit]:
@@ -91,7 +95,7 @@ def _cluster(scratch: str) -> Iterator[Any]:
     with (
         dask.config.set({"temporary-directory": scratch}),
         LocalCluster(
-            n_workers=_WORKERS,
+            n_workers=0,
             threads_per_worker=1,
             processes=True,
             host="127.0.0.1",
@@ -102,4 +106,18 @@ def _cluster(scratch: str) -> Iterator[Any]:
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
+        _spawn_workers(cluster)
+        client.wait_for_workers(_WORKERS, timeout=_PATIENCE_SECONDS)
         yield client
+
+
+def _spawn_workers(cluster: Any) -> None:
+    """Ctrl-C reaches every process of a terminal. The workers inherit deafness to it, and are closed in order."""
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        cluster.scale(_WORKERS)
+        deadline = time.monotonic() + 30
+        while len(multiprocessing.active_children()) < _WORKERS and time.monotonic() < deadline:
+            time.sleep(0.01)
+    finally:
+        signal.signal(signal.SIGINT, handler)

@@ -27,9 +27,9 @@ _IDLE_WORKER_BYTES = 350 << 20
 _STATES_IN_A_THREAD = 3  # two that are summed, and their sum
 _WHOLE_ROWS_BYTES = 256 << 20
 
-# Nanoseconds of one core for each row and term, decoding included, as measured on Snappy Parquet.
-_SKETCH_ROWS, _SKETCH_NS = (20_000, 100_000, 1_000_000), (8.0, 9.0, 14.0)
-_EXACT_NS, _EXACT_NS_FOR_EACH_PAIR, _SECOND_PASS = 8.0, 0.02, 1.3
+# Nanoseconds of one core for each row and term, decoding included, measured on Snappy Parquet on a busy machine.
+_SKETCH_ROWS, _SKETCH_NS = (20_000, 100_000, 1_000_000), (17.0, 18.0, 31.0)
+_EXACT_NS, _EXACT_NS_FOR_EACH_PAIR, _SECOND_PASS = 8.0, 0.075, 1.2
 
 
 @dataclass(frozen=True)
@@ -159,8 +159,8 @@ def _advice(planned: Choice, classical: Choice, robust: Choice) -> str:
         return "These data are small. Use --method exact, which gives up no precision."
     if one <= _ABOUT_THE_SAME:
         return (
-            f"--method exact costs about the same as a sketch with classical errors, and {two:.1f} times as much "
-            f"with robust ones. For one model, prefer it. For many models with robust errors, sketch with {use}."
+            f"--method exact costs about the same: {one:.1f} times as much with classical errors, and {two:.1f} with "
+            f"robust ones. For one model, prefer it. For many models with robust errors, sketch with {use}."
         )
     return (
         f"Sketch with {use}. --method exact costs {one:.1f} times as much with classical errors, and "

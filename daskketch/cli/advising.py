@@ -1,5 +1,6 @@
 """`daskketch plan` and `daskketch demo`."""
 
+import signal
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -60,6 +61,7 @@ def demo(rows: int, seed: int, as_json: bool) -> None:
     """Fit made-up data on a local cluster, beside the truth."""
     from daskketch.api.demo import TRUTH, demo_summary, run_demo
 
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that `kill` cleans up too
     fits = run_demo(rows, seed, partial(click.echo, err=True))
     if as_json:
         outputs.show_json(

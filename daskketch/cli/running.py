@@ -1,7 +1,9 @@
 """What surrounds each command: one-line errors and warnings, and the connection to a cluster."""
 
 import logging
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -20,7 +22,7 @@ class Commands(click.Group):
         for stream in (sys.stdout, sys.stderr):
             if hasattr(stream, "reconfigure"):  # a name must not end a long run by being unprintable
                 stream.reconfigure(errors="backslashreplace")
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _insisting_on_interrupts():
             warnings.simplefilter("default", SketchWarning)
             warnings.showwarning = lambda message, *_, **__: click.echo(
                 f"Warning: {_safe(message)}", err=True
@@ -37,6 +39,24 @@ class Commands(click.Group):
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
+
+
+@contextmanager
+def _insisting_on_interrupts() -> Iterator[None]:
+    """Python drops a Ctrl-C that lands in a finaliser or a callback from C, so it is sent again."""
+    earlier = sys.unraisablehook
+
+    def hook(dropped: Any) -> None:
+        if issubclass(dropped.exc_type, KeyboardInterrupt):
+            threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+        else:
+            earlier(dropped)
+
+    sys.unraisablehook = hook
+    try:
+        yield
+    finally:
+        sys.unraisablehook = earlier
 
 
 def _safe(message: object) -> str:

@@ -69,5 +69,6 @@ def test_ctrl_c_cleans_up(tmp_path):
     family = family_once_sketching(demo)
     os.killpg(demo.pid, signal.SIGINT)
     output, errors = demo.communicate()
-    assert (demo.returncode, output, errors.strip()) == (130, "", "Interrupted.")
+    assert errors.strip() == "Interrupted.", errors
+    assert (demo.returncode, output) == (130, "")
     assert_all_gone(family, tmp_path)
