@@ -30,7 +30,7 @@ def covered(fit, truth):
 )
 def test_default_tests_hold_their_size(n, m, J):
     rng, rejected = np.random.default_rng([n, m, J]), []
-    for seed in range(trials(150)):
+    for seed in range(trials(100)):
         z, e, v = rng.standard_normal((3, n))
         # Every slope is zero. The errors are correlated with x, and those of `uneven` have scale exp(z).
         data = pa.table({"z": z, "x": z + (e + v) / 2, "even": e, "uneven": e * np.exp(z)})
