@@ -1,5 +1,7 @@
 """Lee and Ng (2022), Tables 1 to 3: the size and power of tests on a sketch of 500 rows."""
 
+from collections.abc import Sequence
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -24,7 +26,7 @@ DESIGNS = ("homoskedastic", "heteroskedastic")
 COVARIANCES = ("classical", "robust")
 COLUMNS = tuple(product(("size", "power"), COVARIANCES))
 
-# Rejections in percent: the four COLUMNS for each of the two DESIGNS. The paper's uniform sampler replaces.
+# Rejections in percent: the four COLUMNS for each of the two DESIGNS. "Uniform" is taken to replace.
 PUBLISHED = {
     "Table 1": {
         "bernoulli": ((4.6, 5.0, 49.0, 49.6), (31.0, 4.7, 71.3, 43.6)),
@@ -51,18 +53,24 @@ PUBLISHED = {
 }
 
 
-def ols_trial(random: np.random.Generator, n: int) -> Outcome:
+def ols_trial(
+    random: np.random.Generator, n: int, methods: Sequence[str] = tuple(PUBLISHED["Table 1"])
+) -> Outcome:
     """Section 6.1. One sketch holds the responses of both designs."""
     labels, x = names("x", 2, 6), correlated_normals(random, 5, n, 0.5)
     signal, noise = x.sum(axis=0), random.standard_normal(n)
     data = table_of(x, labels, homoskedastic=signal + noise, heteroskedastic=signal + np.exp(x[-1]) * noise)
-    outcome = {}
-    for method in PUBLISHED["Table 1"]:
-        sketch = dsk.sketch(data, method=method, m=M, seed=seed(random))
-        for (design, false), cov in product(zip(DESIGNS, (1.1, 1.4), strict=True), COVARIANCES):
-            fit = sketch.ols(f"{design} ~ {' + '.join(labels)}", cov=cov)
-            pvalues = fit.t_test(f"x6 = 1, x6 = {false}").pvalue
-            outcome |= _rejections("Table 1", design, method, cov, *pvalues)
+    seeds, outcome = {method: seed(random) for method in PUBLISHED["Table 1"]}, {}
+    for method in methods:
+        draw = partial(dsk.sketch, data, method=method, m=M, seed=seeds[method])
+        # Without a formula, the leverage sampler would score the responses along with the regressors.
+        shared = None if method == "leverage" else draw()
+        for design, false in zip(DESIGNS, (1.1, 1.4), strict=True):
+            formula = f"{design} ~ {' + '.join(labels)}"
+            sketch = shared or draw(formula)
+            for cov in COVARIANCES:
+                pvalues = sketch.ols(formula, cov=cov).t_test(f"x6 = 1, x6 = {false}").pvalue
+                outcome |= _rejections("Table 1", design, method, cov, *pvalues)
     return outcome
 
 
