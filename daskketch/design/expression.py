@@ -41,7 +41,7 @@ def _compile(code: str, columns: tuple[str, ...]) -> _Program:
     class Linker(ast.NodeTransformer):
         has_text = False
 
-        def visit(self, node: ast.AST) -> ast.AST:
+        def visit(self, node: ast.AST) -> Any:
             column = column_read(node, columns)
             if column is not None:
                 return parse(f"_columns[{columns.index(column)}]")
@@ -53,7 +53,7 @@ def _compile(code: str, columns: tuple[str, ...]) -> _Program:
             return self.generic_visit(node)
 
     linker = Linker()
-    tree = ast.fix_missing_locations(ast.Expression(linker.visit(parse(code))))  # type: ignore[arg-type]
+    tree = ast.fix_missing_locations(ast.Expression(linker.visit(parse(code))))
     sees_missing = bool(functions_used(code) & _SEE_MISSING)
     return _Program(compile(tree, "<formula>", "eval"), is_safe(code, columns), linker.has_text, sees_missing)
 

@@ -30,7 +30,9 @@ class Buckets:
     def widen(self, width: int) -> None:
         if width > len(self.sums):
             # Pages that are never touched cost nothing, so ample room is cheaper than copying often.
-            wider = np.zeros((width + min(4 * width + 32, 1024), self.sums.shape[1]))
+            wider = np.zeros(
+                (width + min(4 * width + 32, 1024, (1 << 28) // self.sums.shape[1]), self.sums.shape[1])
+            )
             wider[: self.width] = self.sums[: self.width]
             self.sums = wider
         self.width = max(self.width, width)

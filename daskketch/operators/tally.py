@@ -68,6 +68,7 @@ class Tally:
 
     def slabs(self, rows: Rows, nbytes: Callable[[int], int]) -> Iterator[Slab | MatrixSlab]:
         """Count each product of the rows, and hand it on with its slots."""
+        check_width(self.slots, nbytes)  # the constant alone may be too large
         weight, response = _weighted(rows)
         self.has_cross &= response is not None
         for product in rows.products():
@@ -165,7 +166,7 @@ def check_width(cells: "Sequence[Cell] | dict[Cell, int]", nbytes: Callable[[int
     if len(cells) <= MAX_COLUMNS:
         limit = f"{len(cells):,} columns at this m and J pass the limit of {MAX_STATE_BYTES >> 30} GiB for a sketch"
     widest = max(Basis(tuple(cells), Observed()).families.values(), key=len)
-    if len(widest) < len(cells) / 10:
+    if len(widest) < max(2, len(cells) / 10):
         raise SketchError(f"The sketch is too large: {limit}. Use fewer terms, or a smaller m or J.")
     cell = list(cells)[widest[0]]
     raise _too_many(":".join(code for code, _ in cell.numbers + cell.levels), len(widest), limit)

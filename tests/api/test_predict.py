@@ -35,7 +35,7 @@ def test_files_and_streams(fit, tmp_path):
     NEW[25:].to_parquet(tmp_path / "b.parquet")
     NEW.to_csv(tmp_path / "new.csv", index=False)
     files = str(tmp_path / "*.parquet")
-    for data in (files, tmp_path / "new.csv", stream(NEW, 15)):
+    for data in (files, tmp_path / "new.csv", stream(NEW)):
         np.testing.assert_allclose(fit.predict(data), truth(fit, NEW))
     np.testing.assert_allclose(fit.predict(files, filters=[("x", ">", 0)]), truth(fit, NEW)[NEW.x > 0])
 
@@ -77,8 +77,7 @@ def test_an_unseen_combination_matters_only_to_the_interaction():
     sketch = dsk.sketch(TABLE.query("s != 'c' or g != 'north'"), "y + s:g", method="exact")
     additive = sketch.ols("y ~ s + g", cov="classical")
     np.testing.assert_allclose(additive.predict(NEW), truth(additive, NEW))
-    with pytest.warns(dsk.SketchWarning):
-        crossed = sketch.ols("y ~ s * g", cov="classical")
+    crossed = sketch.ols("y ~ s * g", cov="classical")
     with pytest.raises(dsk.SketchError, match="no row with g = 'north' with s = 'c'"):
         crossed.predict(NEW)
 

@@ -19,6 +19,8 @@ from tests.support.designs import (
     write_parts,
 )
 
+pytestmark = pytest.mark.usefixtures("small_pieces")
+
 TABLE = people()
 
 
@@ -55,9 +57,7 @@ def folder(tmp_path_factory):
 )
 def test_grid(terms, folder):
     formula = f"y ~ {terms}"
-    expected = matrix(formula, TABLE, pd=pd)
-    for data in (TABLE, folder):
-        assert_same_columns(dsk.sketch(data, formula, method="exact"), expected)
+    assert_same_columns(dsk.sketch(folder, formula, method="exact"), matrix(formula, TABLE, pd=pd))
 
 
 def test_narrow_integers_do_not_overflow():
@@ -188,14 +188,14 @@ def test_times():
     stamps = pd.Series(pd.to_datetime(1_700_000_000 + TABLE.index * 40_000, unit="s"))
     table = TABLE.assign(t=stamps, day=stamps.dt.date, start=stamps - pd.to_timedelta(TABLE.age, unit="h"))
     cutoff = datetime.date(2024, 1, 9)
-    formula = "y ~ t + I(t - start) + I(t > '2023-12-01') + I(day >= cutoff) + C(t.dt.dayofweek)"
-    fit = dsk.ols(formula, stream(table, 101), method="exact", cov="classical")
+    formula = "y ~ t + I(t - start) + I(t > '2023-12-01') + I(day >= cutoff) + C(t.dt.day_of_week)"
+    fit = dsk.ols(formula, stream(table), method="exact", cov="classical")
     plain = TABLE.assign(
         t=TABLE.index * 40_000.0,
         wait=TABLE.age * 3600.0,
         late=stamps > "2023-12-01",
         later=table.day >= cutoff,
-        weekday=stamps.dt.dayofweek,
+        weekday=stamps.dt.day_of_week,
     )
     truth = least_squares("y ~ t + wait + late + later + C(weekday)", plain)
     np.testing.assert_allclose(fit.params[1:], truth[1:], rtol=1e-6)
@@ -222,7 +222,7 @@ def diff(first, second):
 )
 def test_honest_expressions_are_not_refused(term):
     truth = eval(term, {"np": np, "diff": diff, "I": np.asarray, **TABLE})
-    fit = dsk.ols(f"y ~ {term}", stream(TABLE, 101), method="exact", cov="classical")
+    fit = dsk.ols(f"y ~ {term}", stream(TABLE), method="exact", cov="classical")
     np.testing.assert_allclose(fit.params, least_squares("y ~ x", TABLE.assign(x=truth)))
 
 

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import daskketch as dsk
-from tests.support.designs import people, stream
+from daskketch.sources import memory
+from tests.support.designs import people
 
 
 def test_five_thousand_typed_terms():
@@ -26,11 +27,12 @@ def test_five_thousand_levels():
 
 
 @pytest.mark.parametrize("method", ["countsketch", "exact", "uniform"])
-@pytest.mark.parametrize("rows", [30_000, 3000])
-def test_an_identifier_is_refused_with_its_name_and_count(method, rows):
+@pytest.mark.parametrize("rows", [30_000, 6000])
+def test_an_identifier_is_refused_with_its_name_and_count(method, rows, monkeypatch):
+    monkeypatch.setattr(memory, "PIECE_ROWS", rows)
     table = people(30_000).assign(person=lambda table: "p" + table.index.astype(str))
     with pytest.raises(dsk.SketchError, match=r"'person' has [123]\d,000 levels so far"):
-        dsk.sketch(stream(table, rows), "y ~ x + person", method=method, m=None if method == "exact" else 200)
+        dsk.sketch(table, "y ~ x + person", method=method, m=None if method == "exact" else 200)
 
 
 def test_too_many_terms():

@@ -26,11 +26,12 @@ def test_nulls_and_nan_are_dropped_listwise(tmp_path):
         assert sketch.n_dropped == len(holes) - len(complete)
 
 
+@pytest.mark.usefixtures("small_pieces")
 def test_code_that_asks_about_missing_values_keeps_their_rows():
     holes = TABLE.assign(x=TABLE.x.mask(TABLE.k == 1), s=TABLE.s.mask(TABLE.k == 2))
     formula = "y ~ np.nan_to_num(x) + np.isnan(x) + s.fillna('none')"
     assert_same_columns(
-        dsk.sketch(stream(holes.sort_values("k"), 80), formula, method="exact"), matrix(formula, holes)
+        dsk.sketch(stream(holes.sort_values("k")), formula, method="exact"), matrix(formula, holes)
     )
 
 

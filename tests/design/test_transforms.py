@@ -20,6 +20,8 @@ from tests.support.designs import (
     write_parts,
 )
 
+pytestmark = pytest.mark.usefixtures("small_pieces")
+
 TABLE = people()
 
 
@@ -100,7 +102,7 @@ def test_quantiles_are_exact_with_far_more_values_than_bins(shape, monkeypatch, 
     x = {"normal": x, "ties": np.round(x, 1), "offset": x + 1.7e9, "magnitudes": x * 10 ** (20 * TABLE.z)}[
         shape
     ]
-    sketch = dsk.sketch(stream(TABLE.assign(x=x), 101), "bs(x, df=7)", m=20)
+    sketch = dsk.sketch(stream(TABLE.assign(x=x)), "bs(x, df=7)", m=20)
     knots = sketch._record.design.states["bs(x, df=7)"]["knots"]
     np.testing.assert_allclose(knots[3:-3], np.quantile(x, np.linspace(0, 1, 6)), rtol=1e-13)
     assert len(passes) > 1
@@ -219,7 +221,7 @@ def rescaled(x, _state=None):
 )
 def test_refusals(term, message):
     with pytest.raises(dsk.SketchError, match=message):
-        dsk.sketch(stream(TABLE, 101), term, m=20)
+        dsk.sketch(stream(TABLE), term, m=20)
 
 
 def test_cubic_splines_refuse_more_distinct_values_than_bins(monkeypatch):

@@ -24,7 +24,7 @@ def people(n=300, seed=0):
     return table
 
 
-def write_parts(table, folder, by=("s", "k", "x"), files=3, rows=40):
+def write_parts(table, folder, by=("s", "k", "x"), files=3, rows=50):
     """Sorted, so that no piece looks like the whole."""
     ordered = table.sort_values(list(by))
     for at, part in enumerate(np.array_split(np.arange(len(table)), files)):
@@ -32,8 +32,8 @@ def write_parts(table, folder, by=("s", "k", "x"), files=3, rows=40):
     return folder
 
 
-def stream(table, rows=37):
-    return pa.Table.from_pandas(table, preserve_index=False).to_reader(rows)
+def stream(table):
+    return pa.Table.from_pandas(table, preserve_index=False).to_reader()
 
 
 def matrix(formula, table, **context):
