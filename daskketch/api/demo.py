@@ -99,7 +99,7 @@ def _cluster(scratch: str) -> Iterator[Any]:
             threads_per_worker=1,
             processes=True,
             host="127.0.0.1",
-            # Even with no dashboard there is a status page, which would listen on every interface.
+            # Even with no dashboard there is a status page, and its usual port may be taken.
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,

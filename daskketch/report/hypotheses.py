@@ -55,7 +55,7 @@ def spelled(R: np.ndarray, q: np.ndarray | None, names: Sequence[str]) -> tuple[
     for row, value in zip(R, np.broadcast_to(0.0 if q is None else q, len(R)), strict=True):
         terms = [
             f"{'-' if row[at] < 0 else '+'} {'' if abs(row[at]) == 1 else f'{abs(row[at]):g}*'}{names[at]}"
-            for at in np.flatnonzero(row)
+            for at in np.flatnonzero(row).tolist()
         ]
         left = " ".join(terms)
         left = left[2:] if left.startswith("+") else left.replace("- ", "-", 1)

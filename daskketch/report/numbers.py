@@ -19,7 +19,7 @@ def estimates(rows: Iterable[Sequence[float]]) -> list[list[str]]:
         if at > -decimals and not any(abs(value) >= _LARGEST_PLAIN for value in row):
             lines.append([f"{value:z.{decimals}f}" for value in row])
         elif at <= -decimals and 1e-3 <= abs(row[0]) < _LARGEST_PLAIN and 1 - at > 10:
-            # A perfect fit: the error is rounding, and the estimate needs no more digits for it.
+            # A nearly perfect fit: only the error needs e-notation.
             lines.append([f"{v:.3e}" if k == 1 else f"{v:z.{decimals}f}" for k, v in enumerate(row)])
         else:
             lines.append([f"{value:z.{min(max(_exponent(value) - at + 1, 3), 10)}e}" for value in row])
