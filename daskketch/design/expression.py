@@ -34,6 +34,7 @@ class _Program:
     safe: bool  # built from known row-wise parts, which need no pandas
     has_text: bool
     sees_missing: bool
+    exact_on_integers: bool
 
 
 @lru_cache(maxsize=4096)
@@ -55,7 +56,21 @@ def _compile(code: str, columns: tuple[str, ...]) -> _Program:
     linker = Linker()
     tree = ast.fix_missing_locations(ast.Expression(linker.visit(parse(code))))
     sees_missing = bool(functions_used(code) & _SEE_MISSING)
-    return _Program(compile(tree, "<formula>", "eval"), is_safe(code, columns), linker.has_text, sees_missing)
+    exact = _exact_on_integers(parse(code), columns)
+    compiled = compile(tree, "<formula>", "eval")
+    return _Program(compiled, is_safe(code, columns), linker.has_text, sees_missing, exact)
+
+
+def _exact_on_integers(node: ast.AST, columns: tuple[str, ...]) -> bool:
+    """Code such as `id % 10 == 3` cannot overflow, while a float would round a long identifier."""
+    match node:
+        case ast.Compare(left=left, comparators=others):
+            return all(_exact_on_integers(each, columns) for each in (left, *others))
+        case ast.BinOp(op=ast.Mod() | ast.FloorDiv() | ast.RShift(), right=ast.Constant(value=int(right))):
+            return right != 0 and _exact_on_integers(node.left, columns)
+        case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+            return _exact_on_integers(node.left, columns) and _exact_on_integers(node.right, columns)
+    return isinstance(node, ast.Constant) or column_read(node, columns) is not None
 
 
 def evaluate(
@@ -95,7 +110,17 @@ def evaluate(
         raise
     except Exception as error:
         raise SketchError(f"The term {factor.name!r} failed: {type(error).__name__}: {error}") from error
-    return outputs, missing
+    return _keep_infinity(inputs, outputs), missing
+
+
+def _keep_infinity(inputs: list[Any], outputs: dict[Any, Array]) -> dict[Any, Array]:
+    """inf - inf is NaN, which would drop the row as missing where it should be an error."""
+    for operand in map(np.asarray, (each for each in inputs if each.dtype.kind == "f")):
+        if (infinite := np.isinf(operand)).any():
+            for suffix, column in outputs.items():
+                if isinstance(column, np.ndarray) and column.dtype.kind == "f":
+                    outputs[suffix] = np.where(infinite & np.isnan(column), np.inf, column)
+    return outputs
 
 
 def _take(operand: Any, rows: np.ndarray) -> Any:
@@ -113,9 +138,9 @@ def _operand(column: Array, program: _Program, keep_integers: bool) -> tuple[Any
     numbers = values.numbers(column)
     if absent is not None and (program.sees_missing or numbers.dtype.kind == "f"):
         numbers = np.where(absent, np.nan, numbers)
-    elif numbers.dtype.kind != "b":
+    elif numbers.dtype.kind != "b" and not (program.exact_on_integers and numbers.dtype == np.uint64):
         # Narrow integers would overflow in x**2 without a word.
-        whole = keep_integers and numbers.dtype.kind in "iu" and numbers.dtype != np.uint64
+        whole = (keep_integers or program.exact_on_integers) and np.can_cast(numbers.dtype, np.int64)
         numbers = numbers.astype(np.int64 if whole else np.float64, copy=False)
     numbers = numbers.view()
     numbers.flags.writeable = False

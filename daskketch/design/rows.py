@@ -194,10 +194,10 @@ class Rows:
         if missing is None or not missing.all():
             self.observed.note_style(factor.code, values.kind_of_values(column).value, self.piece.origin)
             self.observed.note_style(f"C({factor.code})", _level_style(dtype), self.piece.origin)
-            ordered = isinstance(column, pa.DictionaryArray) and column.type.ordered and coded.size < 1 << 16
-            self.observed.note_order(
-                factor.code, tuple(values.levels_of(column.dictionary)) if ordered else None
-            )
+            order = None
+            if isinstance(column, pa.DictionaryArray) and column.type.ordered and coded.size < 1 << 16:
+                order = tuple(values.levels_of(column.dictionary))
+            self.observed.note_order(factor.code, order)
         return coded, missing
 
     def _column(self, name: str) -> Array:

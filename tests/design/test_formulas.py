@@ -60,6 +60,13 @@ def test_grid(terms, folder):
     assert_same_columns(dsk.sketch(folder, formula, method="exact"), matrix(formula, TABLE, pd=pd))
 
 
+@pytest.mark.parametrize("dtype", [np.int64, np.uint64])
+def test_long_identifiers_keep_their_last_digits(dtype):
+    table = TABLE.assign(id=(2**62 + TABLE.index.to_numpy()).astype(dtype))
+    formula = f"y ~ I(id % 7) + I(id & 1) + I(id > {2**62 + 100}) + C(id % 3)"
+    assert_same_columns(dsk.sketch(table, formula, method="exact"), matrix(formula, table))
+
+
 def test_narrow_integers_do_not_overflow():
     formula = "y ~ I(age**2) + age:k"
     assert_same_columns(

@@ -61,7 +61,8 @@ def test_a_bad_value_names_its_column(size, value, options, fault):
 
 
 @pytest.mark.parametrize(
-    ("terms", "named"), [("np.log(k - 1)", r"np.log\(k - 1\)"), ("v:s", "'v'"), ("v:x", "'v'")]
+    ("terms", "named"),
+    [("np.log(k - 1)", r"np.log\(k - 1\)"), ("v:s", "'v'"), ("v:x", "'v'"), ("np.sin(v)", r"sin\(v\)")],
 )
 def test_infinity_in_a_term(terms, named):
     table = TABLE.assign(v=TABLE.v.mask(TABLE.index == 5, np.inf))
