@@ -46,8 +46,8 @@ def test_a_run_whose_driver_was_killed_resumes_on_a_cluster(folder, tmp_path, cl
         finally:
             driver.kill()
     gate.open()
-    finished = set(gate.seen()) - {7}
-    assert finished
+    finished = set(gate.seen())
+    assert len(finished) == 6
 
     resumed = dsk.sketch(folder, GATED, m=100, J=2, checkpoint=checkpoint, client=cluster_client)
     assert set(gate.seen()) == set(range(1, 13)) - finished

@@ -65,21 +65,26 @@ def wait_until(condition, seconds=240):
 
 
 class Gate:
-    """The term gate(month). In any process, it notes each month that it sees, and stalls at July while shut."""
+    """The term gate(month). In any process, it notes each month, and stalls at the seventh while shut."""
 
     def __init__(self, folder):
         self.folder = Path(folder)
         self.folder.mkdir(exist_ok=True)
 
     def __call__(self, months):
-        number = int(months.iloc[0])
-        (self.folder / f"seen-{number}").touch()
-        if number == 7 and (self.folder / "shut").exists():
+        mark = self.folder / f"seen-{int(months.iloc[0])}"
+        if (
+            (self.folder / "shut").exists()
+            and not mark.exists()
+            and len(list(self.folder.glob("seen-*"))) > 5
+        ):
             (self.folder / f"stalled-{os.getpid()}").touch()
             wait_until(lambda: not (self.folder / "shut").exists())
+        mark.touch()
         return months
 
     def shut(self):
+        self.seen()
         (self.folder / "shut").touch()
 
     def open(self):

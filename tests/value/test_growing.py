@@ -61,7 +61,8 @@ def test_tables_with_other_seeds_and_levels_merge(method):
     merged = dsk.merge(
         dsk.sketch(each, FORMULA, method=method, m=2000, seed=at) for at, each in enumerate(tables)
     )
-    full, fit = smf.ols(FORMULA, pd.concat(tables, ignore_index=True)).fit(), merged.ols(cov="classical")
+    full = smf.ols(FORMULA, pd.concat(tables, ignore_index=True)).fit()
+    fit = merged.ols(cov="classical" if method == "exact" else None)
     assert merged.nobs == full.nobs
     assert (
         abs(fit.params - full.params[fit.params.index]) < (1e-9 if method == "exact" else 4 * fit.bse)

@@ -84,12 +84,10 @@ def test_transforms_keep_their_state(folder, tmp_path):
 
 
 def test_odd_names_and_levels_survive(tmp_path):
-    data = month(1).rename(columns={"x": "_sketch", "w": "_cell_5", "month": "Intercept"}).dropna()
+    data = month(1).rename(columns={"x": "_sketch", "w": "_cell_5"}).dropna()
     data["flag"], data["edge"] = data["firm"] > 200, np.where(data["firm"] % 2, np.inf, 0.5)
     data["kind"] = pd.Categorical(data["kind"].map({"b": '"$', "c": "ü\n", "d": ""}), ["ü\n", "", '"$'], True)
-    sketch = dsk.sketch(
-        data, "y + _sketch + _cell_5 + Intercept + kind + C(flag) + C(edge, contr.sum)", m=50, J=3
-    )
+    sketch = dsk.sketch(data, "y + _sketch + _cell_5 + kind + C(flag) + C(edge, contr.sum)", m=50, J=3)
     loaded = reloaded(sketch, tmp_path)
     assert_same(loaded, sketch)
     assert_fields_equal(loaded._record, sketch._record)

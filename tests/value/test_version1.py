@@ -53,10 +53,11 @@ def test_the_fit_is_that_of_the_stored_rows_and_near_that_of_the_data(data, name
     fit = sketch.ols(combine="stack", cov="classical" if name == "exact" else None)
     assert_allclose(fit.params, sm.OLS(table["y"], table[fit.params.index]).fit().params, rtol=1e-8)
 
-    y, X = formulaic.model_matrix(formula, data)
+    y, X = formulaic.model_matrix(formula, pd.read_parquet(HERE / "data.parquet"))
     full = sm.WLS(y, X, data["w"] if "weights" in options else 1.0).fit()
     assert list(fit.params.index) == list(X.columns)
-    assert (abs(fit.params - full.params) < 4 * fit.bse).all()
+    noise = full.bse * np.sqrt(len(data) / len(table))  # in theory; so few rows estimate it poorly
+    assert (abs(fit.params - full.params) < 4 * noise).all()
     assert_allclose(fit.predict(data), X @ fit.params, rtol=1e-8, atol=1e-8)
     if name == "exact":
         assert_allclose([fit.params, fit.bse], [full.params, full.bse], rtol=1e-9)
