@@ -92,7 +92,7 @@ def connected(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
 
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs what it then raises
     try:
-        client = Client(address)
+        client = Client(address, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise SketchError(
             f"Cannot reach a Dask scheduler at {address}: {error}. Check the address, which looks like "

@@ -11,7 +11,7 @@ _LATEX = str.maketrans(
         **{mark: "\\" + mark for mark in "&%$#_{}"},
         **{mark: f"{{{mark}}}" for mark in "[]*"},  # after a row's end, these would be read as its options
         "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
+        "~": r"$\sim$",
         "^": r"\textasciicircum{}",
         "<": r"\textless{}",
         ">": r"\textgreater{}",

@@ -78,3 +78,4 @@ def test_an_absent_scheduler_is_one_message(folder):
         unheard.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unheard.getsockname()[1]}"
         assert f"scheduler at {address}" in refusal("ols", "y ~ x", folder, "--scheduler", address)
+    assert run_json("ols", "y ~ x", folder, "-m", 500)["nobs"] == 12_000  # no broken client is left active

@@ -154,7 +154,7 @@ def test_names_stay_text_in_html(odd_fit):
 def test_names_stay_text_in_latex(odd_fit):
     latex = odd_fit.summary().as_latex()
     assert r"\$5 \& \$6" in latex
-    assert r"50\%\_\#\{x\}\textasciitilde{}\textasciicircum{}\textbackslash{}input\{a\}" in latex
+    assert r"50\%\_\#\{x\}$\sim$\textasciicircum{}\textbackslash{}input\{a\}" in latex
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
