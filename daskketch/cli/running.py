@@ -89,9 +89,11 @@ def connected(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
         yield options
         return
     from distributed import Client
+    from distributed.comm import resolve_address
 
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs what it then raises
     try:
+        resolve_address(address)  # a client that fails on a malformed one hangs when the process ends
         client = Client(address, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise SketchError(
