@@ -2,43 +2,19 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 
 from daskketch.compressed import Compressed, Law, Moments
 from daskketch.jit import frozen
 from daskketch.operators import scatter
 from daskketch.operators.base import Operator, Recipe, Reduction
-from daskketch.operators.batch import Batch, MatrixSlab, Slab
+from daskketch.operators.batch import Batch
+from daskketch.operators.buckets import Buckets
 from daskketch.operators.hashing import stream_key
 
 Placement = tuple[np.ndarray, np.ndarray]  # each row's bucket, and its sign times the root of its weight
-
-
-@dataclass
-class Buckets:
-    """Sums by column and bucket. Rows that do not count land in spare buckets at the end."""
-
-    sums: np.ndarray  # (columns, buckets), perhaps with room for more columns
-    width: int = 0
-    # Row-major data are summed in their own layout: slots, and (buckets, columns) sums.
-    by_row: dict[bytes, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
-
-    def widen(self, width: int) -> None:
-        if width > len(self.sums):
-            # Pages that are never touched cost nothing, so ample room is cheaper than copying often.
-            wider = np.zeros(
-                (width + min(4 * width + 32, 1024, (1 << 28) // self.sums.shape[1]), self.sums.shape[1])
-            )
-            wider[: self.width] = self.sums[: self.width]
-            self.sums = wider
-        self.width = max(self.width, width)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "sums": self.sums[: self.width]}
 
 
 class _Hashed(Reduction[Buckets]):
@@ -52,24 +28,20 @@ class _Hashed(Reduction[Buckets]):
     def placements(self, batch: Batch) -> list[Placement]: ...
 
     def start(self) -> Buckets:
-        return Buckets(np.zeros((0, self.length + scatter.SPARE_BUCKETS)))
+        return Buckets.empty(self.length)
 
     def absorb(self, state: Buckets, batch: Batch) -> None:
         placements = self.placements(batch)
+        state.expect(batch.nrows)
         for slab in batch.slabs:
             for buckets, signs in placements:
-                if isinstance(slab, MatrixSlab):
-                    _add_matrix(state, slab, buckets, signs)
-                else:
-                    _add_slab(state, slab, buckets, signs)
+                state.add(slab, buckets, signs)
 
     def combine(self, states: Sequence[Buckets], slots: Sequence[np.ndarray], width: int) -> Buckets:
         total = np.zeros((width, self.length))
         for state, places in zip(states, slots, strict=True):
-            scatter.add_columns(total, places[: state.width], frozen(state.sums[: state.width]))
-            for own, sums in state.by_row.values():
-                scatter.add_transposed(total, places[own], frozen(sums))
-        return Buckets(total, width)
+            state.add_to(total, places)
+        return Buckets.holding(total)
 
     def nbytes(self, width: int) -> int:
         return 8 * self.length * width
@@ -104,31 +76,6 @@ class _Hashed(Reduction[Buckets]):
         return self._place(batch, "witness", first, rows, 0.25 if self.recipe.frequency else 0.5)
 
 
-def _add_slab(state: Buckets, slab: Slab, buckets: np.ndarray, signs: np.ndarray) -> None:
-    if slab.codes is not None:
-        state.widen(int(slab.slots.max()) + 1)
-        scatter.add_coded(
-            state.sums, np.maximum(slab.slots, 0), frozen(slab.codes), buckets, signs, frozen(slab.values)
-        )
-    else:
-        slot = int(slab.slots[0])
-        state.widen(slot + 1)
-        scatter.add_column(state.sums[slot], buckets, signs, frozen(slab.values))
-
-
-def _add_matrix(state: Buckets, slab: MatrixSlab, buckets: np.ndarray, signs: np.ndarray) -> None:
-    matrix, identity = slab.matrix, slab.slots.tobytes()
-    if scipy.sparse.issparse(matrix):
-        state.widen(int(slab.slots.max()) + 1)
-        slots = np.full(matrix.shape[1], -1)
-        slots[slab.positions] = slab.slots
-        scatter.add_sparse(state.sums, slots, matrix.indptr, matrix.indices, matrix.data, buckets, signs)
-        return
-    if identity not in state.by_row:
-        state.by_row[identity] = slab.slots, np.zeros((state.sums.shape[1], len(slab.slots)))
-    scatter.add_rows(state.by_row[identity][1], frozen(matrix), slab.positions, buckets, signs)
-
-
 class CountSketch(_Hashed, Operator[Buckets]):
     """J disjoint sketches are one sketch of mJ buckets, cut in J. Independent ones place each row J times."""
 
@@ -158,7 +105,7 @@ class CountSketch(_Hashed, Operator[Buckets]):
         return [*placements, self._place_witness(batch, self.nrows)] if self.has_witness else placements
 
     def finish(self, state: Buckets, moments: Moments) -> Compressed:
-        recipe, sums = self.recipe, state.sums[:, : self.nrows]
+        recipe, sums = self.recipe, state.total[:, : self.nrows]
         return Compressed(
             Law.HASHED,
             (sums / np.sqrt(recipe.J) if recipe.independent else np.ascontiguousarray(sums)).T,
@@ -166,12 +113,14 @@ class CountSketch(_Hashed, Operator[Buckets]):
             moments,
             recipe.independent,
             band=self._band_of_buckets(),
-            witness=np.ascontiguousarray(state.sums[:, self.nrows :]).T if self.has_witness else None,
+            witness=np.ascontiguousarray(state.total[:, self.nrows :]).T if self.has_witness else None,
         )
 
     def resume(self, compressed: Compressed) -> Buckets:
         rows = compressed.rows * np.sqrt(self.recipe.J) if self.recipe.independent else compressed.rows
-        return _resumed(rows if compressed.witness is None else np.vstack([rows, compressed.witness]))
+        return Buckets.holding(
+            (rows if compressed.witness is None else np.vstack([rows, compressed.witness])).T
+        )
 
     def _band_of_buckets(self) -> np.ndarray | None:
         if self.edges is None:
@@ -192,11 +141,7 @@ class Witness(_Hashed):
         return [self._place_witness(batch, 0)]
 
     def rows(self, state: Buckets) -> np.ndarray:
-        return np.ascontiguousarray(state.sums[: state.width, : self.length]).T
+        return state.total.T
 
     def resume(self, rows: np.ndarray) -> Buckets:
-        return _resumed(rows)
-
-
-def _resumed(rows: np.ndarray) -> Buckets:
-    return Buckets(np.ascontiguousarray(rows.T), rows.shape[1])
+        return Buckets.holding(rows.T)

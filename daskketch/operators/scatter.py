@@ -10,7 +10,7 @@ _HALF = np.uint64(32)
 
 
 @kernel(inline="always")
-def _sign(bits: np.uint64) -> int:
+def _sign(bits: np.uint64) -> np.int64:
     return 1 - 2 * np.int64(bits & np.uint64(1))
 
 
@@ -68,9 +68,11 @@ def add_coded(
 ) -> None:
     flat, starts = sums.reshape(-1), (slots * sums.shape[1]).astype(np.uint64)
     for i in range(len(buckets)):
-        flat[starts[np.uint32(codes[i])] + buckets[i]] += signs[i] * (
-            1.0 if values is None else np.float64(values[i])
-        )
+        at = starts[np.uint32(codes[i])] + buckets[i]
+        if values is None:
+            flat[at] += signs[i]
+        else:
+            flat[at] += signs[i] * np.float64(values[i])
 
 
 @kernel

@@ -16,7 +16,7 @@ def of_column(
     for i in range(len(values)):
         value = np.float64(values[i])
         if weight is not None:
-            value = value if weight[i] != 0 else 0.0
+            value = value if weight[i] != 0 else np.float64(0)
             total += value * weight[i]
         else:
             total += value

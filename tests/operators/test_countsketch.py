@@ -81,3 +81,11 @@ def test_a_cluster_is_known_by_its_value(stored):
         dsk.sketch(t, "x", cluster="firm", m=200, seed=1) for t in (table, table.astype({"firm": stored}))
     ]
     np.testing.assert_array_equal(*(sketch.matrices for sketch in sketches))
+
+
+def test_dummies_move_to_wider_sums_before_they_could_overflow(monkeypatch, tmp_path):
+    table = pd.DataFrame({"s": np.random.default_rng(0).choice(list("abc"), 1000)})
+    table.to_parquet(tmp_path / "rows.parquet", row_group_size=100)
+    expected = dsk.sketch(tmp_path, "s", m=5, seed=1).matrices
+    monkeypatch.setattr("daskketch.operators.buckets._MOST_SIGNS", 250)
+    np.testing.assert_array_equal(dsk.sketch(tmp_path, "s", m=5, seed=1).matrices, expected)
