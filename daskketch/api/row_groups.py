@@ -128,7 +128,7 @@ def _check_goals(job: Job, goals: Any) -> None:
     if job.options.fraction is not None:
         raise SketchError("Give fraction= or precision=, not both: each decides how much is read.")
     if not (
-        isinstance(goals, Mapping) and goals and all(isinstance(g, Real) and g > 0 for g in goals.values())
+        isinstance(goals, Mapping) and goals and all(isinstance(g, Real) and float(g) > 0 for g in goals.values())
     ):
         raise SketchError(
             "precision= takes the standard error wanted for some coefficients, as in {'educ': 0.001}."

@@ -25,4 +25,4 @@ def _factor(problem: Problem, estimate: Estimate) -> np.ndarray:
     if estimate.instruments:
         exogenous = [at for at in estimate.columns if at in problem.exogenous]
         regressors = np.linalg.qr(rows[:, [*exogenous, *estimate.instruments]])[0].T @ regressors
-    return np.linalg.qr(regressors, mode="r")
+    return np.asarray(np.linalg.qr(regressors, mode="r"))

@@ -45,7 +45,12 @@ def solve(problem: Problem, options: Options) -> Solution:
         found = _identify_or_refuse(problem, whole, model)
         warnings += lost_columns(whole, found, problem.names)
         model = found.model
-        if len(blocks) == 1:
+        if found.perfect:
+            warnings.append(
+                f"A perfect fit: in the sketch, {problem.names[model.response]!r} is an exact combination of "
+                "the regressors. The errors and tests are rounding noise. Does a term repeat the response?"
+            )
+        if len(blocks) == 1 or found.perfect:
             return Solution(problem, model, [fit_block(whole, model)], [], warnings)
         blocks = [block.select(model) for block in blocks]
 
@@ -115,10 +120,12 @@ def _identify_or_refuse(problem: Problem, whole: Block, model: Model) -> Identif
     mend = " If that is so only in the rows that were drawn, use method='countsketch'." if sampled else ""
     if not found.model.x:
         raise SketchError(f"No regressors are left: {listing(names[c] for c in model.x)} is all zero.{mend}")
-    if found.perfect:
+    constant, response = whole.data.rows[:, 0], whole.data.rows[:, model.response]
+    if found.perfect and np.linalg.norm(
+        response - constant * (constant @ response / (constant @ constant))
+    ) <= 1e-12 * np.linalg.norm(response):
         raise SketchError(
-            f"A perfect fit: {names[model.response]!r} is constant or an exact combination of the "
-            f"regressors, so it has no error to estimate. Remove the term that repeats it.{mend}"
+            f"The response {names[model.response]!r} is constant: there is nothing to explain.{mend}"
         )
     _check_instruments(problem, found.model)
     if not found.instrumented:

@@ -136,7 +136,7 @@ def test_one_sampled_row_does_not_give_an_error_of_zero(rng):
     [
         ({"exogenous": ()}, {}, "no regressors"),
         ({"exogenous": (4,)}, {}, "No regressors are left: 'x4'"),
-        ({"response": 3, "exogenous": (0, 1, 2)}, {}, "perfect fit: 'x3'"),
+        ({"response": 4, "exogenous": (0, 1, 2)}, {}, "'x4' is constant"),
         ({"exogenous": (0, 5)}, {}, "response 'y' is on the right"),
         ({"exogenous": (0,), "endogenous": (1, 2), "instruments": (3,)}, {}, "Too few instruments"),
         ({"exogenous": (0,), "endogenous": (1,), "instruments": (1,)}, {}, "one role"),
