@@ -55,7 +55,7 @@ def _fit(formula: str, data: Any, options: dict[str, Any], *, instrumented: bool
         options = {"method": "exact", **options}  # a sketch's own noise would not shrink from round to round
     job = Job.of(data, formula, PassOptions.of(options, (*FIT_OPTIONS, "precision")))
     check_model(job.design.formula, instrumented=instrumented)
-    check_choices(**choices)
+    check_choices(instrumented, bool(job.design.cluster or job.options.fraction or precision), **choices)
     if precision is not None:
         return fit_to_precision(job, precision, choices)
     if job.options.method == "exact" and choices.get("cov") != "classical":

@@ -7,24 +7,34 @@ from daskketch.inference.results import Options
 
 
 def check_choices(
-    cov: str | None = None, target: str = "population", combine: str = "average", estimator: str = "complete"
+    instrumented: bool,
+    grouped: bool,
+    cov: str | None = None,
+    target: str = "population",
+    combine: str = "average",
+    estimator: str = "complete",
 ) -> None:
-    """What can be checked before a pass."""
+    """What can be checked before a pass. `grouped` means by cluster, or by row group."""
     if cov is not None:
         check_choice("cov", cov, ["robust", "classical", "cluster"])
     check_choice("target", target, ["population", "sample"])
     check_choice("combine", combine, ["average", "stack"])
     check_choice("estimator", estimator, ["complete", "partial", "combined", "liml"])
+    if estimator == "liml" and not instrumented:
+        raise SketchError("estimator='liml' needs instruments. Use iv, or estimator='complete'.")
+    if estimator in ("partial", "combined") and instrumented:
+        raise SketchError(f"estimator={estimator!r} is for OLS only. Use estimator='complete'.")
+    if cov == "cluster" and not grouped:
+        raise SketchError("cov='cluster' needs clusters. Sketch the data with cluster='column'.")
 
 
 def resolve(
     problem: Problem, cov: str | None, target: str, combine: str, estimator: str
 ) -> tuple[Options, list[str]]:
     """The options to use, and warnings about them."""
-    check_choices(cov, target, combine, estimator)
+    grouped = problem.clustered or problem.data.share_read is not None
+    check_choices(bool(problem.endogenous), grouped, cov, target, combine, estimator)
     if estimator == "liml":
-        if not problem.endogenous:
-            raise SketchError("estimator='liml' needs instruments. Use iv, or estimator='complete'.")
         combine = "stack"  # LIML has no mean, so an average of J fits would be as wild as one
     elif estimator != "complete":
         _check_partial(problem, estimator)
@@ -50,8 +60,6 @@ def _covariance(problem: Problem, asked: str | None, target: str) -> tuple[str, 
     groups = data.share_read is not None
     if groups and problem.clustered:
         raise SketchError("cluster= cannot be used on a share of the row groups, which cut across clusters.")
-    if asked == "cluster" and not (problem.clustered or groups):
-        raise SketchError("cov='cluster' needs clusters. Sketch the data again with cluster='column'.")
     cov = asked or ("cluster" if problem.clustered or partly_read(problem) else "robust")
 
     if partly_read(problem) and target == "sample":
@@ -93,9 +101,7 @@ def _covariance(problem: Problem, asked: str | None, target: str) -> tuple[str, 
 
 def _check_partial(problem: Problem, estimator: str) -> None:
     data = problem.data
-    if problem.endogenous:
-        need = "is for OLS only"
-    elif data.law not in (Law.HASHED, Law.DENSE):
+    if data.law not in (Law.HASHED, Law.DENSE):
         need = "needs a projection with independent rows, such as method='countsketch' or 'gaussian'"
     elif data.band is not None:
         need = "cannot be used with cluster=, fraction= or precision="
