@@ -3,12 +3,14 @@
 import logging
 import shutil
 import traceback
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import daskketch as dsk
+from daskketch.engine.tasks import Work
 from tests.support.cluster import watching
 from tests.support.months import FORMULA, assert_same, write_months
 from tests.support.s3 import KEY, SECRET, s3_proxy, s3_server
@@ -76,11 +78,8 @@ def test_a_dataset_that_was_copied_to_s3_can_be_updated_there(bucket, options, t
 def test_the_secret_is_in_no_log_key_repr_error_or_file(
     bucket, options, cluster_client, caplog, capfd, prefix
 ):
-    class Unexpected(BaseException):
-        """No part of the product catches it, so Dask logs its task in full."""
-
-    def crashing(values):
-        raise Unexpected
+    def crash(*arguments):
+        raise RuntimeError("a bug, for which Dask logs the task in full")
 
     place, seen = f"{prefix}bucket/out{len(prefix)}", []
     common = {"storage_options": options, "client": cluster_client, **SIZES}
@@ -89,8 +88,8 @@ def test_the_secret_is_in_no_log_key_repr_error_or_file(
         sketch = dsk.sketch(f"{prefix}bucket/months", FORMULA, checkpoint=f"{place}/checkpoint", **common)
         sketch.save(f"{place}/sketch.parquet", options)
         seen += [repr(sketch), repr(vars(sketch._record)), str(sketch.ols().summary())]
-        with pytest.raises(Unexpected) as caught:
-            dsk.sketch(f"{prefix}bucket/months", "y ~ crashing(x)", **common)
+        with patch.object(Work, "take_or_read", crash), pytest.raises(RuntimeError) as caught:
+            dsk.sketch(f"{prefix}bucket/months", "y ~ x", **common)
         seen += traceback.format_exception(caught.value)
         for fault in (
             lambda: dsk.sketch(f"{prefix}bucket/months", "y ~ I(x / 0)", **common),
