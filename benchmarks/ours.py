@@ -50,8 +50,10 @@ def local_cluster() -> Iterator[Any]:
     """A client of one single-threaded worker process for each core."""
     from distributed import Client, LocalCluster
 
+    from daskketch.api.demo import ON_LOOPBACK
+
     with (
-        LocalCluster(cores(), threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        LocalCluster(cores(), threads_per_worker=1, **ON_LOOPBACK) as cluster,
         Client(cluster) as client,
     ):
         yield client

@@ -18,6 +18,10 @@ class Law(Enum):
     GREEDY = "greedy"  # rows of the data, chosen by leverage and not scaled
     EXACT = "exact"  # a factor whose cross-products are exactly the data's
 
+    def stretch(self, J: int) -> float:
+        """From the scale of J stacked sketches to that of each."""
+        return 1.0 if self is Law.GREEDY else float(np.sqrt(J))
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -68,6 +72,15 @@ class Compressed:
     @property
     def J(self) -> int:
         return len(self.bounds) - 1
+
+    @property
+    def partly_read(self) -> bool:
+        return self.share_read is not None and self.share_read < 1
+
+    @property
+    def source_rows(self) -> int:
+        """The rows that were compressed. A row with a frequency weight is drawn or hashed as one."""
+        return self.moments.nobs if self.law is Law.EXACT else self.moments.nrows
 
     def combined(self, recipe: Any) -> "Compressed":
         """The sketch of A @ recipe, for a SciPy sparse matrix with one row for each column of A."""

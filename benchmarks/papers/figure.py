@@ -30,9 +30,7 @@ def draw(trials: pd.DataFrame, n: int, path: Path) -> None:
                     points, errors = np.transpose(
                         [measured(trials, design, method, s, measure) for s in SHARES]
                     )
-                    apart = np.add(
-                        SHARES, 0.003 * (at - len(methods) / 2)
-                    )  # so that equal points stay visible
+                    apart = np.add(SHARES, 0.003 * (at - len(methods) / 2))  # or equal points would hide
                     handles[method] = panel.errorbar(
                         apart, points, 2 * errors, fmt="os^vDPX"[index], color=f"C{index}", markersize=3.5
                     )

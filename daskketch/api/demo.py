@@ -27,6 +27,13 @@ MODELS = {
     "Naive OLS": "lwage ~ educ + exper + area",
     "2SLS": "lwage ~ exper + area + [educ ~ distance + tuition]",
 }
+# Even with no dashboard there is a status page, which by default listens on every interface.
+ON_LOOPBACK: dict[str, Any] = {
+    "host": "127.0.0.1",
+    "processes": True,
+    "dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+}
 _TERMS = "lwage + educ + exper + area + ability + distance + tuition"
 _FILES, _WORKERS, _M, _J = 8, 2, 5000, 10
 _PATIENCE_SECONDS = 600
@@ -95,14 +102,7 @@ def _cluster(scratch: str) -> Iterator[Any]:
     with (
         dask.config.set({"temporary-directory": scratch}),
         LocalCluster(
-            n_workers=0,
-            threads_per_worker=1,
-            processes=True,
-            host="127.0.0.1",
-            # Even with no dashboard there is a status page, and its usual port may be taken.
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.CRITICAL,
+            n_workers=0, threads_per_worker=1, silence_logs=logging.CRITICAL, **ON_LOOPBACK
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):

@@ -8,7 +8,7 @@ from daskketch.api.job import Job
 from daskketch.api.options import FIT_OPTIONS, PassOptions
 from daskketch.api.row_groups import fit_to_precision, sketch_fraction
 from daskketch.api.sketches import Sketch, check_model, fit_record
-from daskketch.errors import SketchError
+from daskketch.errors import SketchError, listing
 from daskketch.inference.options import check_choices
 from daskketch.value.record import Record
 
@@ -49,6 +49,10 @@ def _fit(formula: str, data: Any, options: dict[str, Any], *, instrumented: bool
         )
     choices = {name: options[name] for name in FIT_OPTIONS if name in options}
     if isinstance(data, Sketch):
+        for name in options.keys() - choices.keys():
+            raise SketchError(
+                f"A Sketch is already made, so {name}= cannot apply. It takes {listing(FIT_OPTIONS)}."
+            )
         return (data.iv if instrumented else data.ols)(formula, **options)
     precision = options.get("precision")
     if precision is not None:

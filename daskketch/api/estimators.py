@@ -77,7 +77,7 @@ class _Estimator:
         formula = Formula("y ~ [X ~ Z]", response, constant, (), x, z) if z else plain
         frequency = chosen.weight_kind == "frequency"
         design = Design(formula, weight[0].factors[0] if weight else None, None, frequency, chosen.missing)
-        job = Job(source, design.bound(source.schema), chosen)
+        job = Job(source, design.bound(source.schema), chosen).resumable()
         record = job.sketch()
         choices = {name: options[name] for name in FIT_OPTIONS if name in options}
         self.result_ = fit_record(record, _with_roles(formula, record) if z else formula, job, **choices)

@@ -79,7 +79,7 @@ class Fit(InstrumentTests, maketables.Plugin):
 
     @property
     def per_sketch(self) -> pd.DataFrame:
-        """The coefficients of each of the J fits; NaN where a sketch does not identify one."""
+        """A row for each of the J fits, NaN where it cannot identify a coefficient. A stacked fit is one row."""
         return pd.DataFrame(self._estimate.sketch_params, columns=self._index, copy=True).rename_axis(
             "sketch"
         )
@@ -151,7 +151,9 @@ class Fit(InstrumentTests, maketables.Plugin):
     def f_test(self, hypothesis: Any, value: Any = None) -> FTest:
         """Test restrictions jointly: text such as "x1 = 0, x2 = 0", or R·β = value."""
         R, q = restrictions(hypothesis, value, self._names, self.dropped)
-        return FTest(**vars(inference.f_test(self._estimate, R, q)), hypotheses=spelled(R, q, self._names))
+        test = inference.f_test(self._estimate, R, q)
+        self._announce(inference.overrejection(test.df[0], self._estimate))
+        return FTest(**vars(test), hypotheses=spelled(R, q, self._names))
 
     def predict(self, data: Any, **options: Any) -> Any:
         """The fitted value of each row, NaN where a regressor is missing. It is lazy for a Dask collection."""

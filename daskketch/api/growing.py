@@ -9,13 +9,11 @@ from daskketch.api.options import PassOptions
 from daskketch.api.sketches import Sketch
 from daskketch.design.design import Design
 from daskketch.design.formula import formula_of_columns, parse_formula
-from daskketch.design.terms import Term
 from daskketch.errors import SketchError, listing
 from daskketch.operators import make_operator
 from daskketch.operators.fold import Fold
 from daskketch.value import file, merging
 from daskketch.value.coverage import Coverage, usable_option, written_option
-from daskketch.value.description import ROLES
 from daskketch.value.files_seen import confirmed, relocated
 from daskketch.value.record import Record, with_totals
 
@@ -58,7 +56,7 @@ def update(
     record = _record_of(sketch)
     operator = make_operator(record.recipe)
     earlier = merging.resumed(operator, record)
-    lead = _leading_pass(record)
+    design, lead = _vouched(record.design, terms), _leading_pass(record)
     reading = _reading_options(record, lead, options)
 
     source: Any = open_data(data, reading, lead.root)
@@ -75,7 +73,7 @@ def update(
         return sketch if coverage == record.coverage else Sketch(replace(record, coverage=coverage))
 
     source = source.restricted(fresh)
-    job = Job(source, _vouched(record.design, terms).bound(source.schema), reading)
+    job = Job(source, design.bound(source.schema), reading)
     added = job.coverage(record.recipe.seed)
     merging.check_random_numbers(record, coverage + added)
     fold = Fold(job.design, operator, None, record.recipe.bands)
@@ -144,13 +142,4 @@ def _vouched(design: Design, terms: str | Sequence[str] | None) -> Design:
         again = formula_of_columns(list(terms), design.columns)
     if apart := merging.terms_apart(design, Design(again)):
         raise SketchError(f"terms= must be those that were sketched, but they differ in {listing(apart)}.")
-    scopes = {(factor.code, factor.coding): factor.scope for factor in again.factors()}
-
-    def vouched(term: Term) -> Term:
-        factors = (
-            replace(each, scope=scopes.get((each.code, each.coding), each.scope)) for each in term.factors
-        )
-        return replace(term, factors=tuple(factors))
-
-    roles: dict[str, Any] = {role: tuple(map(vouched, getattr(design.formula, role))) for role in ROLES}
-    return replace(design, formula=replace(design.formula, **roles))
+    return replace(design, formula=design.formula.vouched_by(again))

@@ -23,7 +23,7 @@ from daskketch.operators import make_operator
 from daskketch.operators.base import Operator, Recipe
 from daskketch.operators.fold import Fold, Partial
 from daskketch.sources import open_source
-from daskketch.sources.base import Kind, Part, Source
+from daskketch.sources.base import Kind, Part, RowGroup, Source
 from daskketch.value.coverage import Coverage, written_option
 from daskketch.value.record import Record
 
@@ -74,6 +74,15 @@ class Job:
 
     def run(self, fold: Fold, title: str) -> Partial:
         return self.runner.run(fold, self.parts, title)
+
+    def row_groups(self) -> list[RowGroup]:
+        """Those that hold rows, from the footers alone."""
+        groups = [group for group in self.runner.survey(self.design.request(whole_rows=False)) if group.nrows]
+        if not groups:
+            raise SketchError(
+                "No rows are left: the data are empty, or the filters rule out every row group."
+            )
+        return groups
 
     def rereadable(self) -> "Job":
         return replace(self, source=self.source.rereadable())

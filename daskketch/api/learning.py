@@ -32,9 +32,8 @@ Result = TypeVar("Result")
 @dataclass(frozen=True)
 class _Ask:
     questions: list[Question]
-    draft: Mapping[str, Any] = field(
-        default_factory=dict
-    )  # the state so far, for questions about the call itself
+    # The state so far, for questions about the call itself.
+    draft: Mapping[str, Any] = field(default_factory=dict)
 
 
 Lesson = Generator[_Ask, list[Any], Result]
@@ -52,9 +51,8 @@ def learn(design: Design, run: Callable[[Fold, str], Partial], *, from_sample: b
     asks: dict[str, _Ask] = {}
     answers: dict[Question, Any] = {}
     for number in itertools.count(1):
-        for code in sorted(
-            calls.keys() - states.keys(), key=lambda code: (len(code), code)
-        ):  # inner ones first
+        inner_first = sorted(calls.keys() - states.keys(), key=lambda code: (len(code), code))
+        for code in inner_first:
             if calls[code].inner <= states.keys():
                 reply: Any = [answers[each] for each in asks.pop(code).questions] if code in asks else None
                 try:

@@ -14,10 +14,10 @@ from daskketch.design.design import Design
 from daskketch.design.terms import Factor, Term
 from daskketch.errors import SketchError, suggest
 from daskketch.operators import make_operator
+from daskketch.operators.fold import ASSUMED_LEVELS
 from daskketch.report.planning import Choice, Plan
-from daskketch.sources.base import RowGroup
+from daskketch.sources.base import WHOLE_ROWS_BYTES, RowGroup
 
-_ASSUMED_LEVELS = 100
 # A sketch costs little more than a small one while a column of it fits the cache, and all of it a task.
 _CHEAP_ROWS, _CHEAP_BYTES = 100_000, 128 << 20
 _POOLED = 10
@@ -25,7 +25,6 @@ _ABOUT_THE_SAME = 1.5
 
 _IDLE_WORKER_BYTES = 350 << 20
 _STATES_IN_A_THREAD = 3  # two that are summed, and their sum
-_WHOLE_ROWS_BYTES = 256 << 20
 
 # Nanoseconds of one core for each row and term, decoding included, measured on Snappy Parquet on a busy machine.
 _SKETCH_ROWS, _SKETCH_NS = (20_000, 100_000, 1_000_000), (17.0, 18.0, 31.0)
@@ -63,7 +62,7 @@ def make_plan(data: Any, formula: str, levels: Mapping[str, int], options: Mappi
         columns=shape.width,
         coefficients=shape.regressors,
         instruments=shape.instruments,
-        assumed_levels=dict.fromkeys(assumed, _ASSUMED_LEVELS),
+        assumed_levels=dict.fromkeys(assumed, ASSUMED_LEVELS),
         filtered=job.options.filters is not None,
         m=m,
         J=J,
@@ -85,7 +84,7 @@ def _level_counts(design: Design, given: Mapping[str, int]) -> tuple[dict[str, i
         raise SketchError(
             f"--levels names {name!r}, which is no categorical here.{suggest(name, names.values())}"
         )
-    counts = {code: given.get(name, _ASSUMED_LEVELS) for code, name in names.items()}
+    counts = {code: given.get(name, ASSUMED_LEVELS) for code, name in names.items()}
     return counts, [name for name in names.values() if name not in given]
 
 
@@ -95,9 +94,7 @@ def _plain_name(factor: Factor) -> str:
 
 def _shape(job: Job, levels: Mapping[str, int]) -> _Shape:
     design, formula = job.design, job.design.formula
-    groups = [group for group in job.runner.survey(design.request(whole_rows=False)) if group.nrows]
-    if not groups:
-        raise SketchError("No rows are left: the data are empty, or the filters rule out every row group.")
+    groups = job.row_groups()
     cells = [math.prod(levels.get(code, 1) for code, _ in variables) for _, variables in design.products]
 
     def coefficients(terms: Sequence[Term]) -> int:
@@ -148,7 +145,7 @@ def _memory(shape: _Shape, method: str, m: int | None, J: int) -> int:
     job = replace(shape.job, options=replace(shape.job.options, method=method, m=m, J=J))
     operator, largest = make_operator(job.recipe()), max(shape.groups, key=lambda group: group.nrows)
     column = 8 * largest.nrows
-    decoded = 4 * column + operator.whole_rows * min(column * len(job.design.columns), _WHOLE_ROWS_BYTES)
+    decoded = 4 * column + operator.whole_rows * min(column * len(job.design.columns), WHOLE_ROWS_BYTES)
     return _STATES_IN_A_THREAD * operator.nbytes(shape.width) + largest.part.nbytes + decoded
 
 

@@ -50,7 +50,7 @@ def plot_errors(fit: Fit, term: str, *, ax: Any = None) -> Any:
     """The standard error to expect from sketches of other sizes, judged from this pilot fit."""
     at, record, estimate = _position(fit, term), fit._regression.record, fit._regression.estimate
     law, error, widening = record.compressed.law, estimate.errors[at], estimate.widening[at]
-    if not fit.m or law is Law.GREEDY or (record.compressed.share_read or 1) < 1:
+    if not fit.m or law is Law.GREEDY or record.compressed.partly_read:
         raise SketchError("The pilot must be a random sketch of all rows: not exact, greedy or a fraction.")
     if fit._regression.weak:
         raise SketchError("The pilot's first stage is too weak to foretell other sizes. Use a larger m.")

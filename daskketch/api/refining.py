@@ -12,6 +12,7 @@ from daskketch.api.options import PassOptions
 from daskketch.api.sketches import announced, fit_quietly
 from daskketch.errors import SketchError
 from daskketch.inference.refinement import one_step
+from daskketch.value.coverage import usable_option
 
 _READING = ("names", "filters", "csv", "storage_options", "client", "progress")
 _NEGLIGIBLE = 0.25  # standard errors: a shift this large takes a 95% interval down to 94.3%
@@ -61,13 +62,12 @@ def refine(fit: Fit, data: Any, *, tol: float | None = None, cov: str | None = N
 def _exact_job(fit: Fit, data: Any, options: dict[str, Any]) -> Job:
     record = fit._record
     covered = record.coverage[0]
-    chosen = PassOptions(
-        **{"filters": covered.filters, "csv": covered.csv, **options}, method="exact", seed=fit.seed
-    )
+    kept = {name: usable_option(getattr(covered, name)) for name in ("filters", "csv") if name not in options}
+    chosen = PassOptions(**kept, **options, method="exact", seed=fit.seed)
     # If rows were dropped, other sketched terms may have been the cause, and must be read to drop the same ones.
-    design = record.design if record.n_dropped else replace(record.design, formula=fit._formula)
+    formula = record.design.formula.vouched_by(fit._formula) if record.n_dropped else fit._formula
     source = open_data(data, chosen)
-    return Job(source, design.bound(source.schema), chosen)
+    return Job(source, replace(record.design, formula=formula).bound(source.schema), chosen)
 
 
 def _same_data(fit: Fit, full: Fit) -> bool:

@@ -1,6 +1,8 @@
 """What a run must share with an earlier one to go on from its checkpoint."""
 
 import inspect
+from functools import partial
+from numbers import Number
 from typing import Any
 
 from daskketch.api.options import PassOptions
@@ -36,10 +38,20 @@ def open_checkpoint(source: Source, design: Design, options: PassOptions) -> Che
     )
 
 
-def _spelling(function: Any) -> str:
-    """Shows that a user's function was edited, though not that something it calls was."""
-    if not inspect.isfunction(function):
-        return getattr(function, "__name__", type(function).__name__)
-    code = function.__code__
-    constants = [each for each in code.co_consts if isinstance(each, int | float | str | tuple)]
-    return f"{code.co_code.hex()} {code.co_names} {constants}"
+def _spelling(value: Any) -> Any:
+    """Shows that a user's function was edited, though not that something it calls or refers to was."""
+    if isinstance(value, partial):
+        return _spelling([value.func, value.args, value.keywords])
+    if inspect.isfunction(value):
+        return _spelling([value.__code__, value.__defaults__, value.__kwdefaults__])
+    if inspect.iscode(value):
+        return _spelling([value.co_code, value.co_names, value.co_consts])
+    if isinstance(value, dict):
+        return _spelling(list(value.items()))
+    if isinstance(value, list | tuple):
+        return [_spelling(each) for each in value]
+    if isinstance(value, set | frozenset):
+        return sorted(map(repr, value))
+    if isinstance(value, Number | str | bytes | None):
+        return repr(value)
+    return getattr(value, "__name__", type(value).__name__)

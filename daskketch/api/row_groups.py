@@ -12,6 +12,7 @@ from daskketch.api.job import Job
 from daskketch.api.sketches import announced, fit_quietly
 from daskketch.engine.progress import wanted
 from daskketch.errors import SketchError, suggest, warn
+from daskketch.inference.options import NO_ROBUST_ERRORS
 from daskketch.operators import make_operator
 from daskketch.operators.fold import Fold, Partial
 from daskketch.operators.hashing import generator
@@ -38,11 +39,7 @@ class _Sample:
             raise SketchError(f"{option} reads little and keeps no checkpoint. Leave checkpoint= out.")
         if not make_operator(recipe).supports_bands:
             raise SketchError(f"{option} works with method='countsketch' or 'exact', not {recipe.method!r}.")
-        groups = [group for group in job.runner.survey(job.design.request(whole_rows=False)) if group.nrows]
-        if not groups:
-            raise SketchError(
-                "No rows are left: the data are empty, or the filters rule out every row group."
-            )
+        groups = job.row_groups()
         self.groups = [groups[at] for at in generator(recipe.seed, "row groups").permutation(len(groups))]
         self.planned = math.ceil(round(fraction * len(groups), 9))
         fewest = max(_FEWEST_GROUPS, recipe.J)
@@ -95,6 +92,8 @@ def sketch_fraction(job: Job, fraction: float) -> Record:
 
 def fit_to_precision(job: Job, goals: Any, choices: Mapping[str, Any]) -> Fit:
     _check_goals(job, goals)
+    if job.options.method == "exact" and choices.get("cov") == "robust":
+        raise SketchError(NO_ROBUST_ERRORS)  # now, since the rounds take any error for a lack of rows
     sample = _Sample(job, "precision=")
     total, count = len(sample.groups), max(_FIRST_ROUND, job.options.J)
     while True:
@@ -128,7 +127,9 @@ def _check_goals(job: Job, goals: Any) -> None:
     if job.options.fraction is not None:
         raise SketchError("Give fraction= or precision=, not both: each decides how much is read.")
     if not (
-        isinstance(goals, Mapping) and goals and all(isinstance(g, Real) and float(g) > 0 for g in goals.values())
+        isinstance(goals, Mapping)
+        and goals
+        and all(isinstance(g, Real) and float(g) > 0 for g in goals.values())
     ):
         raise SketchError(
             "precision= takes the standard error wanted for some coefficients, as in {'educ': 0.001}."

@@ -68,7 +68,7 @@ class Sketch:
         record = self._record
         columns = all_columns(record.design.formula, record.basis)
         coded = record.compressed.combined(recipe_of(columns, len(record.basis.cells)))
-        rows = coded.rows if coded.law is Law.GREEDY else coded.rows * np.sqrt(coded.J)
+        rows = coded.rows * coded.law.stretch(coded.J)
         return tuple(frozen(block) for block in np.split(rows, coded.bounds[1:-1]))
 
     def to_pandas(self) -> pd.DataFrame:
@@ -121,9 +121,8 @@ class Sketch:
 
     def __repr__(self) -> str:
         size = f"m={self.m}, J={self.J}, seed={self.seed}, " if self.m else ""
-        return (
-            f"<Sketch of {self.nobs:,} rows: method={self.method!r}, {size}columns {listing(self.columns)}>"
-        )
+        terms = listing(name for name, _ in self._record.design.products)
+        return f"<Sketch of {self.nobs:,} rows: method={self.method!r}, {size}terms {terms}>"
 
     def _parse(self, text: str | None) -> Formula:
         design = self._record.design
@@ -185,7 +184,7 @@ def fit_record(record: Record, formula: Formula, job: Job | None, **choices: Any
 
 def fit_quietly(record: Record, formula: Formula, job: Job | None, **choices: Any) -> Fit:
     model, problem = pose(record, formula, job)
-    if (record.compressed.share_read or 1) < 1 and choices.get("combine", "average") == "average":
+    if record.compressed.partly_read and choices.get("combine", "average") == "average":
         choices["combine"] = "stack"  # each sketch alone holds too few row groups
     return Fit(record, formula, model, replace(problem, second_pass=None), estimate(problem, **choices))
 

@@ -24,9 +24,7 @@ class Commands(click.Group):
                 stream.reconfigure(errors="backslashreplace")
         with warnings.catch_warnings(), _insisting_on_interrupts():
             warnings.simplefilter("default", SketchWarning)
-            warnings.showwarning = lambda message, *_, **__: click.echo(
-                f"Warning: {_safe(message)}", err=True
-            )
+            warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
             try:
                 return super().invoke(ctx)
             except SketchError as error:
@@ -57,6 +55,10 @@ def _insisting_on_interrupts() -> Iterator[None]:
         yield
     finally:
         sys.unraisablehook = earlier
+
+
+def tell(message: str) -> None:
+    click.echo(_safe(message), err=True)
 
 
 def _safe(message: object) -> str:
@@ -101,4 +103,6 @@ def connected(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
             "tcp://host:8786, and that the scheduler is running."
         ) from None
     with client:
+        if not client.nthreads():
+            tell(f"The scheduler at {address} has no workers. The pass will wait for one.")
         yield {**options, "client": client}

@@ -1,7 +1,5 @@
 """Saved sketches as the input or the output of a command."""
 
-import posixpath
-import uuid
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -43,7 +41,7 @@ def check_destination(output: str, storage_options: Any) -> bool:
     exists = found is not None and found.size > 0
     if exists and not is_saved_sketch(output, storage_options):
         raise SketchError(f"{url} exists and is not a sketch, so it is not replaced. Choose another name.")
-    probe = posixpath.join(posixpath.dirname(url), f".daskketch-{uuid.uuid4().hex}.tmp")
+    probe = store.draft_of(url)
     try:
         store.write(storage, probe, b"")
     except SketchError as error:

@@ -7,7 +7,7 @@ import click
 
 import daskketch
 from daskketch.cli import flags, outputs
-from daskketch.cli.running import connected, paths
+from daskketch.cli.running import connected, paths, tell
 from daskketch.cli.saved import check_destination
 from daskketch.errors import SketchError
 
@@ -46,7 +46,7 @@ def sketch(
     if update and not exists:
         if terms is None:
             raise SketchError(f"There is no sketch at {output} to update. Give TERMS to start one.")
-        click.echo(f"There is no sketch at {output} yet, so all the data are read.", err=True)
+        tell(f"There is no sketch at {output} yet, so all the data are read.")
     with connected(flags.given(options)) as options:
         if update and exists:
             earlier = daskketch.load(output, storage_options)

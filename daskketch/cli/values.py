@@ -59,17 +59,18 @@ def filters(context: click.Context, flag: click.Parameter, given: Sequence[str])
         if not found or found[4][0] in "<>=":
             raise click.BadParameter(f"Cannot read {text!r}. Write 'year >= 2020' or 'state in NY,NJ'.")
         sign = " ".join(found[3].split())
-        value = _list(found[4]) if sign.endswith("in") else _single(found[4])
+        value = _list(found[4]) if sign.endswith("in") else _single(found[4], "[<>=,]")
         conditions.append((found[1] or found[2], sign, value))
     return conditions or None
 
 
-def _single(text: str) -> str:
+def _single(text: str, marks: str = "[<>=]") -> str:
     if re.fullmatch(r"""(['"])(?:(?!\1).)*\1""", text):
         return text[1:-1]
-    if re.search(r"[<>=]", text):  # it would match no row, or with != every row
+    if re.search(marks, text):  # it would match no row, or with != every row
         raise click.BadParameter(
-            f"{text!r} looks like more than one value. Give each condition its own --filter, or quote the value."
+            f"{text!r} looks like more than one value. Give each condition its own --filter, list values after "
+            "'in' or 'not in', or quote the value."
         )
     return text
 

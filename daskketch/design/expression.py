@@ -35,6 +35,7 @@ class _Program:
     has_text: bool
     sees_missing: bool
     exact_on_integers: bool
+    has_logic: bool  # &, |, ^ or ~, which floats do not take
 
 
 @lru_cache(maxsize=4096)
@@ -58,7 +59,8 @@ def _compile(code: str, columns: tuple[str, ...]) -> _Program:
     sees_missing = bool(functions_used(code) & _SEE_MISSING)
     exact = _exact_on_integers(parse(code), columns)
     compiled = compile(tree, "<formula>", "eval")
-    return _Program(compiled, is_safe(code, columns), linker.has_text, sees_missing, exact)
+    logic = any(isinstance(node, ast.BitAnd | ast.BitOr | ast.BitXor | ast.Invert) for node in ast.walk(tree))
+    return _Program(compiled, is_safe(code, columns), linker.has_text, sees_missing, exact, logic)
 
 
 def _exact_on_integers(node: ast.AST, columns: tuple[str, ...]) -> bool:
@@ -138,7 +140,10 @@ def _operand(column: Array, program: _Program, keep_integers: bool) -> tuple[Any
     numbers = values.numbers(column)
     if absent is not None and (program.sees_missing or numbers.dtype.kind == "f"):
         numbers = np.where(absent, np.nan, numbers)
-    elif numbers.dtype.kind != "b" and not (program.exact_on_integers and numbers.dtype == np.uint64):
+    elif numbers.dtype.kind == "b":
+        # A piece with nulls has floats here, and a sum must not turn into "or" in a piece without.
+        numbers = numbers.astype(np.float64) if program.sees_missing and not program.has_logic else numbers
+    elif not (program.exact_on_integers and numbers.dtype == np.uint64):
         # Narrow integers would overflow in x**2 without a word.
         whole = (keep_integers or program.exact_on_integers) and np.can_cast(numbers.dtype, np.int64)
         numbers = numbers.astype(np.int64 if whole else np.float64, copy=False)

@@ -86,6 +86,10 @@ def _check_roles(formula: Formula) -> None:
                 if role == "an instrument":
                     continue
                 raise SketchError(f"The constant cannot be {role}, as it is in {formula.text!r}.")
+            if len({(factor.code, factor.as_levels) for factor in term.factors}) < len(term.factors):
+                raise SketchError(
+                    f"The term {term.name!r} has one factor twice. For a square, write I(x**2)."
+                )
             earlier = seen.setdefault(frozenset(term.factors), role)
             # An exogenous regressor is its own instrument, so naming it again does no harm.
             if earlier != role and (earlier, role) != ("an exogenous regressor", "an instrument"):

@@ -109,11 +109,13 @@ class Rows:
     def products(self) -> Iterator[Product | Matrix]:
         yield Product("Intercept", (), None)
         matrix = self._matrix()
-        done: set[Any] = {((cell.numbers[0][0],), ()) for cell in matrix.cells} if matrix else set()
+        done: set[Any] = set()
         if matrix:
             yield matrix
         for name, variables in self.design.products:
-            if len(variables) == 1 and not variables[0][1] and ((variables[0][0],), ()) in done:
+            if len(variables) == 1 and variables[0] not in self._settled:
+                if matrix is None:
+                    yield self._presumed(name, variables[0])
                 continue
             found = [(variable[0], self._values(variable)) for variable in variables]
             numeric = {code: each for code, each in found if isinstance(each, dict)}
@@ -129,6 +131,16 @@ class Rows:
                 yield Product(
                     name, numbers, reduce(_multiply, parts) if parts else None, tuple(levels), coded
                 )
+
+    def _presumed(self, name: str, variable: Variable) -> Product:
+        """The short way for a plain column. A wide table takes it thousands of times a second."""
+        column = self._column(self.design.factors[variable].columns[0])
+        if isinstance(column, pa.Array) and (
+            values.kind_of_values(column) in _NOT_NUMBERS
+            or (column.null_count and self._among_kept(column.is_null().to_numpy(zero_copy_only=False)).any())
+        ):
+            raise LateMissing
+        return Product(name, ((variable[0], None),), values.numbers(column))
 
     def explain(self, product: Product | Matrix) -> NoReturn:
         """Raise for a product that is not finite in some kept row."""
@@ -162,12 +174,7 @@ class Rows:
             self._held[variable] = found
 
     def _values(self, variable: Variable) -> Values:
-        if variable in self._held:
-            return self._held[variable]
-        found, missing = self._compute(self.design.factors[variable])
-        if missing is not None and variable not in self._settled and self._among_kept(missing).any():
-            raise LateMissing
-        return found
+        return self._held.get(variable) or self._compute(self.design.factors[variable])[0]
 
     def _compute(self, factor: Factor) -> tuple[Values, np.ndarray | None]:
         columns = [self._column(name) for name in factor.columns]

@@ -2,11 +2,14 @@
 
 import ast
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from daskketch.design.syntax import Resolver, called, is_safe, parse, reference, unknown_column
 from daskketch.errors import SketchError
+
+ROLES = ("response", "exogenous", "effects", "endogenous", "instruments")
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class Factor:
             raise SketchError(f"The term {text!r} uses no column of the data.")
         return cls(text, code, tuple(resolver.columns), as_levels, coding, resolver.scope)
 
-    @property
+    @cached_property
     def is_column(self) -> bool:
         return len(self.columns) == 1 and self.code == reference(self.columns[0])
 
@@ -92,3 +95,14 @@ class Formula:
 
     def factors(self) -> Iterator[Factor]:
         return (factor for term in self.terms for factor in term.factors)
+
+    def vouched_by(self, typed: "Formula") -> "Formula":
+        """This formula, with the caller's own functions for the factors that `typed` spells again."""
+        scopes = {(factor.code, factor.coding): factor.scope for factor in typed.factors()}
+
+        def vouched(term: Term) -> Term:
+            factors = (replace(f, scope=scopes.get((f.code, f.coding), f.scope)) for f in term.factors)
+            return replace(term, factors=tuple(factors))
+
+        roles: dict[str, Any] = {role: tuple(map(vouched, getattr(self, role))) for role in ROLES}
+        return replace(self, **roles)

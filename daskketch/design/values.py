@@ -15,6 +15,13 @@ from daskketch.sources.base import Column, Kind, kind_of
 Level: TypeAlias = str | int | float | bool
 
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+# The commonest arrays, which kernels read as they are.
+_NATIVE: dict[type, np.dtype] = {
+    pa.DoubleArray: np.dtype("f8"),
+    pa.FloatArray: np.dtype("f4"),
+    pa.Int64Array: np.dtype("i8"),
+    pa.Int32Array: np.dtype("i4"),
+}
 _DIRECT_CODES = 1 << 16  # integers within this range are their own codes
 
 
@@ -52,7 +59,7 @@ def plain(column: Column) -> pa.Array | np.ndarray:
 
 
 def kind_of_values(column: pa.Array | np.ndarray) -> Kind:
-    return Kind.NUMBER if isinstance(column, np.ndarray) else kind_of(column.type)
+    return Kind.NUMBER if isinstance(column, np.ndarray) or type(column) in _NATIVE else kind_of(column.type)
 
 
 def nulls(column: pa.Array | np.ndarray) -> np.ndarray | None:
@@ -82,6 +89,9 @@ def numbers(column: pa.Array | np.ndarray) -> np.ndarray:
     if isinstance(column, np.ndarray):
         usable = column.dtype.isnative and (column.dtype.kind != "f" or column.dtype.itemsize in (4, 8))
         return np.ascontiguousarray(column, None if usable else np.float64)
+    native = _NATIVE.get(type(column))
+    if native is not None:
+        return np.frombuffer(column.buffers()[1], native, len(column), column.offset * native.itemsize)
     dtype, types = column.type, pa.types
     if types.is_integer(dtype) or types.is_floating(dtype):
         stored = np.dtype(dtype.to_pandas_dtype())

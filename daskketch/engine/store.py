@@ -72,13 +72,13 @@ def write(storage: Storage, url: str, data: bytes | memoryview) -> None:
         storage.attempt(url, lambda: _write_remotely(storage.filesystem, url, bytes(data)))
 
 
-def _draft_of(path: str) -> str:
+def draft_of(path: str) -> str:
     """Hidden, so that one left by a crash is never taken for data."""
     return posixpath.join(posixpath.dirname(path), f".daskketch-{uuid.uuid4().hex}.tmp")
 
 
 def _write_locally(path: str, data: bytes | memoryview) -> None:
-    draft = _draft_of(path)
+    draft = draft_of(path)
     os.makedirs(os.path.dirname(path), exist_ok=True)
     try:
         with open(draft, "wb") as stream:
@@ -95,7 +95,7 @@ def _write_remotely(filesystem: Any, url: str, data: bytes) -> None:
     if filesystem.async_impl:  # an object store, where an object appears only once it is complete
         filesystem.pipe_file(url, data)
         return
-    draft = _draft_of(url)
+    draft = draft_of(url)
     filesystem.makedirs(posixpath.dirname(url), exist_ok=True)
     try:
         filesystem.pipe_file(draft, data)

@@ -111,9 +111,8 @@ def build_tree(work: Work, parts: Sequence[Part], spans: Sequence[range] | None,
         call = delayed(task, name=f"daskketch-{kind}", traverse=False)
         return call(shared, *inputs, dask_key_name=(f"daskketch-{kind}-{token}", *place))
 
-    if (
-        spans is None
-    ):  # a task with several blocks would hold them all at once, and pull them from other workers
+    if spans is None:
+        # A task with several blocks would hold them all at once, and pull them from other workers.
         level = [
             node("read", (at,), _Task(Work.read_block, replace(part, address=None)), part.address)
             for at, part in enumerate(parts)

@@ -2,7 +2,7 @@
 
 from daskketch.inference.diagnostics import Diagnostics, Embedding, diagnose
 from daskketch.inference.estimation import estimate
-from daskketch.inference.hypotheses import f_test, intervals, t_test
+from daskketch.inference.hypotheses import f_test, intervals, overrejection, t_test
 from daskketch.inference.problem import Problem, Scores
 from daskketch.inference.results import Estimate, FTest, Options, TTest
 
@@ -19,5 +19,6 @@ __all__ = [
     "estimate",
     "f_test",
     "intervals",
+    "overrejection",
     "t_test",
 ]

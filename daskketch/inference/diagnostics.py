@@ -38,6 +38,10 @@ def diagnose(problem: Problem) -> Diagnostics:
         raise SketchError(
             "Rows chosen by leverage are not an embedding of the data, so they have no distortion."
         )
+    if data.partly_read:
+        raise SketchError(
+            "Nothing bounds how far unread row groups lie from the others. Sketch all the data."
+        )
     fit = solve(problem, Options("classical", "sample", "stack", "complete")).fits[0]
     rank = _rank(fit.block)
     if data.law is Law.EXACT:

@@ -11,14 +11,12 @@ from daskketch.inference.first_stage import first_stage_test
 from daskketch.inference.fits import BlockFit, fit_block
 from daskketch.inference.instruments.estimation import instrumented
 from daskketch.inference.linalg import ratio
-from daskketch.inference.options import partly_read, resolve
+from daskketch.inference.options import resolve
 from daskketch.inference.partial import partial_estimates
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Estimate, Options
 from daskketch.inference.solution import Solution, solve
 from daskketch.inference.variance import SharedPass, Variance, variance
-
-WEAK_F = 10
 
 
 def estimate(
@@ -50,7 +48,7 @@ def conclude(solution: Solution, options: Options, shared: SharedPass, warnings:
         each, errors = _unpooled(solution, options, shared)
 
     first_options = options
-    if problem.data.law is Law.EXACT and options.target == "sample" and not partly_read(problem):
+    if problem.data.law is Law.EXACT and options.target == "sample" and not problem.data.partly_read:
         first_options = replace(options, cov="classical")  # the fit itself needed no second pass
     first = [first_stage_test(problem, s, len(model.instruments), first_options, shared) for s in stages]
     warnings = [*warnings, *solution.warnings, *spread.warnings]
@@ -66,8 +64,8 @@ def conclude(solution: Solution, options: Options, shared: SharedPass, warnings:
     widening = np.sqrt(
         ratio(spread.covariance.diagonal(), spread.full * (problem.data.share_read or 1), np.nan)
     )
-    if problem.data.law is not Law.EXACT and not all(test.statistic >= WEAK_F for test in first):
-        widening[:] = np.nan  # noise then passes for a first stage, and says nothing of the full data's
+    if problem.data.law is not Law.EXACT and any(test.weak for test in first):
+        widening[:] = np.nan
     return Estimate(
         columns=np.array(model.x),
         params=params,
@@ -76,6 +74,7 @@ def conclude(solution: Solution, options: Options, shared: SharedPass, warnings:
         df_resid=sum(fit.df for fit in fits),
         rank=spread.rank,
         band_shares=spread.band_shares,
+        row_wise=spread.row_wise,
         dropped=_missing(problem.exogenous + problem.endogenous, model.x),
         dropped_instruments=_missing(problem.instruments, model.instruments),
         instruments=model.instruments,
@@ -126,7 +125,7 @@ def _rsquared(solution: Solution) -> float:
     """An estimate of the full fit's R². Each sum of squares is freed of the sketch's overfitting."""
     data, model, fits = solution.problem.data, solution.model, solution.fits
     centred = 0 in model.x or _spans_constant(fits[0])
-    n, p = data.moments.nobs, fits[0].p
+    n, p = data.source_rows, fits[0].p
     if data.law is not Law.GREEDY:
         parts = [(data.rows[fit.block.span], fit.block.count, fit.rss) for fit in fits]
     elif data.witness is not None and not data.moments.frequency:  # greedy rows spread far more than the data

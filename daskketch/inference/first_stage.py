@@ -50,7 +50,7 @@ def _partial_rsquared(
     if problem.data.law is Law.GREEDY:  # its rows spread far more than the data's
         return np.nan
     rss, df, count = np.array([(stage.rss, stage.df, stage.block.count) for stage in stages]).T
-    spare = problem.data.moments.nobs - stages[0].p
+    spare = problem.data.source_rows - stages[0].p
     left, total = (
         count @ (rss / df) * spare,
         count @ ((rss + explained) / (df + excluded)) * (spare + excluded),

@@ -9,6 +9,8 @@ from daskketch.inference.linalg import collinear
 from daskketch.inference.results import Estimate, FTest, TTest
 from daskketch.inference.variance import Variance
 
+_ROWS_FOR_JOINT_TESTS = 50  # at which a 5% test rejects up to about 7% of the time
+
 
 def t_test(
     estimate: Estimate,
@@ -53,6 +55,17 @@ def f_test(estimate: Estimate, R: ArrayLike | None = None, q: ArrayLike | None =
             f"{cause or 'it is singular along them'}. Test fewer at once."
         )
     return test
+
+
+def overrejection(count: int, source: Estimate | Variance) -> list[str]:
+    """A warning, if HC1 is too noisy for so many restrictions. Its excess rejections grow as count^1.5/rows."""
+    rows, needed = float(source.df.min()), _ROWS_FOR_JOINT_TESTS * count**1.5
+    if not source.row_wise or count == 1 or rows >= needed:
+        return []
+    return [
+        f"A robust test of {count:,} restrictions on {rows:,.0f} spare rows rejects a true null too often. Use m·J "
+        f"of {needed:,.0f} or more, or method='gaussian', whose errors do not rest on single rows."
+    ]
 
 
 def wald(gap: np.ndarray, covariance: np.ndarray) -> float:

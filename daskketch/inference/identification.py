@@ -78,7 +78,7 @@ def _instrumented(block: Block, model: Model) -> bool:
 def lost_columns(whole: Block, found: Identification, names: tuple[str, ...]) -> list[str]:
     """A warning about the columns that are collinear in the sketch and need not be in the data."""
     data = whole.data
-    unread = data.share_read is not None and data.share_read < 1
+    unread = data.partly_read
     lost = [c for c, recipe in found.relations.items() if unread or _breaks_in_data(whole, c, recipe)]
     if not lost:
         return []

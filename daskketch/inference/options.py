@@ -5,6 +5,8 @@ from daskketch.errors import SketchError, check_choice
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Options
 
+NO_ROBUST_ERRORS = "An exact fit on some of the row groups has no robust errors. Leave cov unset."
+
 
 def check_choices(
     instrumented: bool,
@@ -24,6 +26,10 @@ def check_choices(
         raise SketchError("estimator='liml' needs instruments. Use iv, or estimator='complete'.")
     if estimator in ("partial", "combined") and instrumented:
         raise SketchError(f"estimator={estimator!r} is for OLS only. Use estimator='complete'.")
+    if estimator in ("partial", "combined") and grouped:
+        raise SketchError(
+            f"estimator={estimator!r} cannot be used with cluster=, fraction= or precision=. Use 'complete'."
+        )
     if cov == "cluster" and not grouped:
         raise SketchError("cov='cluster' needs clusters. Sketch the data with cluster='column'.")
 
@@ -42,16 +48,12 @@ def resolve(
     return Options(cov, target, combine, estimator), warnings
 
 
-def partly_read(problem: Problem) -> bool:
-    return problem.data.share_read is not None and problem.data.share_read < 1
-
-
 def uses_bands(problem: Problem, options: Options) -> bool:
     """Whether the errors come from how the sketch's bands differ."""
     if problem.data.band is None:
         return False
     if options.target == "sample":
-        return partly_read(problem)
+        return problem.data.partly_read
     return options.cov == "cluster"
 
 
@@ -60,16 +62,16 @@ def _covariance(problem: Problem, asked: str | None, target: str) -> tuple[str, 
     groups = data.share_read is not None
     if groups and problem.clustered:
         raise SketchError("cluster= cannot be used on a share of the row groups, which cut across clusters.")
-    cov = asked or ("cluster" if problem.clustered or partly_read(problem) else "robust")
+    cov = asked or ("cluster" if problem.clustered or problem.data.partly_read else "robust")
 
-    if partly_read(problem) and target == "sample":
+    if problem.data.partly_read and target == "sample":
         cov = "cluster"
-    elif partly_read(problem) and cov != "cluster":
+    elif problem.data.partly_read and cov != "cluster":
         warnings.append(
             f"cov={cov!r} treats the rows as a random sample, but whole row groups were drawn. If the files "
             "are sorted, the errors are far too small. Leave cov unset."
         )
-    elif groups and not partly_read(problem) and cov != "cluster":
+    elif groups and not problem.data.partly_read and cov != "cluster":
         warnings.append(
             "Every row group was read, so the errors are those of a full pass: they treat rows, and no "
             "longer row groups, as independent. cov='cluster' keeps the row groups."
@@ -84,8 +86,8 @@ def _covariance(problem: Problem, asked: str | None, target: str) -> tuple[str, 
                 "This method cannot give clustered errors. Use method='countsketch' or 'exact'."
             )
         return cov, warnings
-    if partly_read(problem):
-        raise SketchError("An exact fit on some of the row groups has no robust errors. Leave cov unset.")
+    if problem.data.partly_read:
+        raise SketchError(NO_ROBUST_ERRORS)
     if problem.second_pass is not None:
         if cov == "robust" and problem.clustered:
             raise SketchError(
@@ -103,8 +105,6 @@ def _check_partial(problem: Problem, estimator: str) -> None:
     data = problem.data
     if data.law not in (Law.HASHED, Law.DENSE):
         need = "needs a projection with independent rows, such as method='countsketch' or 'gaussian'"
-    elif data.band is not None:
-        need = "cannot be used with cluster=, fraction= or precision="
     elif data.moments.cross is None:
         need = f"needs X'y, so the data must be sketched with {problem.names[problem.response]!r} left of ~"
     else:

@@ -9,6 +9,8 @@ import numpy as np
 if TYPE_CHECKING:
     from daskketch.inference.variance import Variance
 
+WEAK_F = 10.0  # Staiger and Stock's rule
+
 
 @dataclass(frozen=True)
 class Options:
@@ -48,6 +50,11 @@ class FirstStage(FTest):
     effective_f: float  # Montiel Olea and Pflueger's
     full_gain: float  # how many times smaller the variance would be on all the rows that were read
 
+    @property
+    def weak(self) -> bool:
+        """Noise then passes for a first stage, and a sketch cannot tell the errors that all rows would give."""
+        return not self.statistic >= WEAK_F
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -60,6 +67,7 @@ class Estimate:
     df_resid: int  # rows that hold data, less the coefficients fitted to them
     rank: int  # the most restrictions that the covariance can test together
     band_shares: np.ndarray | None  # (B, p) if the covariance comes from bands: their shares of each variance
+    row_wise: bool  # it is HC1 on the rows of a sketch
     dropped: tuple[int, ...]  # regressors that are collinear with earlier ones
     dropped_instruments: tuple[int, ...]
     instruments: tuple[int, ...]  # the excluded instruments that were kept

@@ -25,10 +25,6 @@ class Solution:
     unpooled: list[tuple[Block, Identification]]
     warnings: list[str]
 
-    @property
-    def params(self) -> np.ndarray:
-        return np.mean([fit.params for fit in self.fits], axis=0)
-
 
 def solve(problem: Problem, options: Options) -> Solution:
     data, model = problem.data, model_of(problem)
@@ -100,7 +96,7 @@ def _check_instruments(problem: Problem, model: Model) -> None:
 
 def _check_size(problem: Problem, model: Model, blocks: list[Block]) -> None:
     data, width = problem.data, len(model.z)
-    nobs = data.moments.nobs if data.law is Law.EXACT else data.moments.nrows
+    nobs = data.source_rows
     if nobs <= width:
         raise SketchError(f"The data have {nobs:,} rows: too few for {width:,} columns. Use fewer terms.")
     if data.law is Law.EXACT:

@@ -7,7 +7,18 @@ from typing import Any
 import numpy as np
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
+class Totals:
+    """A slab's plain sums, and its sums times `response`, which the pass needs beside the sketch.
+
+    An operator that reads every value anyway may fill them in, which saves fetching the values twice.
+    """
+
+    response: np.ndarray | None
+    found: tuple[Any, Any] | None = None
+
+
+@dataclass(slots=True)
 class Slab:
     """One term over the rows of a batch. Row i holds `values[i]` in column `slots[codes[i]]`.
 
@@ -17,6 +28,7 @@ class Slab:
     slots: np.ndarray  # int64; -1 for a code that no kept row has
     values: np.ndarray | None  # contiguous, of any real type but float16, perhaps read-only; None means ones
     codes: np.ndarray | None  # int32; None if there is one column
+    totals: Totals | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +38,7 @@ class MatrixSlab:
     slots: np.ndarray
     matrix: Any
     positions: np.ndarray  # of the matrix's columns that go to `slots`
+    totals: Totals | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,7 +7,7 @@ import scipy.sparse
 
 from daskketch.jit import frozen
 from daskketch.operators import scatter
-from daskketch.operators.batch import MatrixSlab, Slab
+from daskketch.operators.batch import MatrixSlab, Slab, Totals
 
 # A sum of this many random signs leaves 16 bits with a chance under 1e-13, even if all share one bucket.
 _MOST_SIGNS = 1 << 24
@@ -84,8 +84,13 @@ class Buckets:
         if isinstance(slab, MatrixSlab):
             self._add_matrix(slab, buckets, signs)
         elif slab.codes is None:
-            (row,) = self.numbers.rows(slab.slots)
-            scatter.add_column(self.numbers.sums[row], buckets, signs, frozen(slab.values))
+            row = self.numbers.row_of.get(int(slab.slots[0]))
+            row = self.numbers.rows(slab.slots)[0] if row is None else row
+            arguments = self.numbers.sums[row], buckets, signs, frozen(slab.values)
+            if slab.totals is None:
+                scatter.add_column(*arguments)
+            else:
+                slab.totals.found = scatter.add_and_total(*arguments, slab.totals.response)
         else:
             only_signs = slab.values is None and signs.dtype == np.int8 and len(signs) <= _MOST_SIGNS
             panel = self.signs if only_signs else self.numbers
@@ -111,4 +116,6 @@ class Buckets:
             return
         if identity not in self.by_row:
             self.by_row[identity] = slab.slots, np.zeros((self.numbers.sums.shape[1], len(slab.slots)))
-        scatter.add_rows(self.by_row[identity][1], frozen(matrix), slab.positions, buckets, signs)
+        totals = slab.totals or Totals(None)
+        sums = self.by_row[identity][1]
+        totals.found = scatter.add_rows(sums, frozen(matrix), slab.positions, buckets, signs, totals.response)

@@ -17,7 +17,7 @@ from daskketch.operators.hashing import bands_of, mixed
 from daskketch.operators.tally import Tally
 from daskketch.sources.base import Piece, Request
 
-_ASSUMED_LEVELS = 100
+ASSUMED_LEVELS = 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,7 +52,7 @@ class Fold:
             return len(self.basis.cells)
         factors, text = self.design.factors, self.design.text
         coded = {v for v, factor in factors.items() if factor.as_levels or text.intersection(factor.columns)}
-        return 1 + sum(_ASSUMED_LEVELS if coded.intersection(term) else 1 for _, term in self.design.products)
+        return 1 + sum(ASSUMED_LEVELS if coded.intersection(term) else 1 for _, term in self.design.products)
 
     @property
     def least_width(self) -> int:

@@ -57,6 +57,29 @@ def add_column(sums: np.ndarray, buckets: np.ndarray, signs: np.ndarray, values:
         sums[buckets[i]] += signs[i] * (1.0 if values is None else np.float64(values[i]))
 
 
+@kernel(fastmath={"contract"})
+def add_and_total(
+    sums: np.ndarray, buckets: np.ndarray, signs: np.ndarray, values: np.ndarray, response: np.ndarray | None
+) -> tuple[float, float]:
+    """`add_column`, returning the plain sum and the sum times the response. The scatter hides their cost."""
+    total_a = total_b = cross_a = cross_b = 0.0  # two of each, so that an addition need not wait for the last
+    for pair in range(len(buckets) // 2):
+        i, j = np.uint64(2 * pair), np.uint64(2 * pair + 1)
+        a, b = np.float64(values[i]), np.float64(values[j])
+        sums[buckets[i]] += signs[i] * a
+        sums[buckets[j]] += signs[j] * b
+        total_a, total_b = total_a + a, total_b + b
+        if response is not None:
+            cross_a, cross_b = cross_a + a * response[i], cross_b + b * response[j]
+    if len(buckets) % 2:
+        a = np.float64(values[-1])
+        sums[buckets[-1]] += signs[-1] * a
+        total_a += a
+        if response is not None:
+            cross_a += a * response[-1]
+    return total_a + total_b, cross_a + cross_b
+
+
 @kernel
 def add_coded(
     sums: np.ndarray,
@@ -77,18 +100,26 @@ def add_coded(
 
 @kernel
 def add_rows(
-    sums: np.ndarray, matrix: np.ndarray, positions: np.ndarray, buckets: np.ndarray, signs: np.ndarray
-) -> None:
+    sums: np.ndarray,
+    matrix: np.ndarray,
+    positions: np.ndarray,
+    buckets: np.ndarray,
+    signs: np.ndarray,
+    response: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Adds the columns at `positions`, and returns their plain sums and their sums times the response."""
     first, width = np.uint64(positions[0]), np.uint64(len(positions))
-    consecutive = (positions == positions[0] + np.arange(len(positions))).all()  # then the loop is vectorised
+    consecutive = (positions == positions[0] + np.arange(len(positions))).all()  # such a loop is vectorised
+    totals, cross = np.zeros(width), np.zeros(width)
     for i in range(len(buckets)):
         bucket, sign = buckets[i], np.float64(signs[i])
-        if consecutive:
-            for c in range(width):
-                sums[bucket, c] += sign * matrix[i, first + c]
-        else:
-            for c in range(width):
-                sums[bucket, c] += sign * matrix[i, np.uint64(positions[c])]
+        for c in range(width):
+            value = np.float64(matrix[i, first + c if consecutive else np.uint64(positions[c])])
+            sums[bucket, c] += sign * value
+            totals[c] += value
+            if response is not None:
+                cross[c] += response[i] * value
+    return totals, cross
 
 
 @kernel

@@ -14,10 +14,9 @@ from daskketch.design.rows import Matrix, Product, Rows
 from daskketch.errors import SketchError
 from daskketch.jit import frozen
 from daskketch.operators import totals
-from daskketch.operators.batch import MatrixSlab, Slab
+from daskketch.operators.batch import MatrixSlab, Slab, Totals
 
 MAX_STATE_BYTES = 8 << 30
-_ONLY = np.zeros(1, np.int64)
 
 
 @dataclass
@@ -67,20 +66,28 @@ class Tally:
         )
 
     def slabs(self, rows: Rows, nbytes: Callable[[int], int]) -> Iterator[Slab | MatrixSlab]:
-        """Count each product of the rows, and hand it on with its slots."""
+        """Hand on each product of the rows with its slots, and count it. The caller must run it to its end."""
         check_width(self.slots, nbytes)  # the constant alone may be too large
         weight, response = _weighted(rows)
         self.has_cross &= response is not None
         for product in rows.products():
+            owed = Totals(response) if weight is None else None
             if isinstance(product, Matrix):
-                sums, cross = _matrix_totals(product, weight, response)
+                slots = self._assign(product.cells, nbytes)
+                yield MatrixSlab(slots, product.matrix, product.positions, owed)
+                sums, cross = (owed and owed.found) or _matrix_totals(product, weight, response)
                 if not np.isfinite(sums).all():
                     rows.explain(product)
-                slots = self._assign(product.cells, nbytes)
                 self.table[slots] += np.column_stack([np.full(len(slots), rows.n_kept), sums, cross])
-                yield MatrixSlab(slots, product.matrix, product.positions)
             elif product.coded is None:
-                yield self._column(rows, product, weight, response, nbytes)
+                slots = self._assign([Cell(product.numbers)], nbytes)
+                yield Slab(slots, product.values, None, None if product.values is None else owed)
+                total, cross = (owed and owed.found) or _column_totals(rows, product, weight, response)
+                if not math.isfinite(total):
+                    rows.explain(product)
+                entry = self.table[slots[0]]
+                so_far = entry.tolist()  # Python's floats add faster, and without a warning for infinity
+                entry[:] = so_far[0] + rows.n_kept, so_far[1] + total, so_far[2] + cross
             else:
                 coded = product.coded
                 table = totals.of_levels(
@@ -95,29 +102,6 @@ class Tally:
                 slots[used] = self._assign(product.cells(used), nbytes)
                 np.add.at(self.table, slots[used], table[used])
                 yield Slab(slots, product.values, coded.codes)
-
-    def _column(
-        self,
-        rows: Rows,
-        product: Product,
-        weight: np.ndarray | None,
-        response: np.ndarray | None,
-        nbytes: Callable[[int], int],
-    ) -> Slab:
-        if product.values is None:
-            with np.errstate(all="ignore"):
-                total, cross = (
-                    rows.n_kept if weight is None else weight.sum(),
-                    0 if response is None else response.sum(),
-                )
-        else:
-            total, cross = totals.of_column(frozen(product.values), weight, response)
-        if not math.isfinite(total):
-            rows.explain(product)
-        slots = self._assign(product.cells(_ONLY), nbytes)
-        entry = self.table[slots[0]]
-        entry[0], entry[1], entry[2] = entry[0] + rows.n_kept, entry[1] + total, float(entry[2]) + cross
-        return Slab(slots, product.values, None)
 
     def _assign(self, cells: Sequence[Cell], nbytes: Callable[[int], int]) -> np.ndarray:
         known = len(self.slots)
@@ -142,6 +126,16 @@ def _weighted(rows: Rows) -> tuple[np.ndarray | None, np.ndarray | None]:
         response = response if rows.keep is None else np.where(rows.keep, response, 0)
         response = response.astype(np.float64, copy=False) if rows.weight is None else response * weight
     return frozen(weight), frozen(response)
+
+
+def _column_totals(
+    rows: Rows, product: Product, weight: np.ndarray | None, response: np.ndarray | None
+) -> tuple[float, float]:
+    if product.values is not None:
+        return totals.of_column(frozen(product.values), weight, response)
+    with np.errstate(all="ignore"):
+        total = rows.n_kept if weight is None else weight.sum()
+        return float(total), 0.0 if response is None else float(response.sum())
 
 
 def _matrix_totals(

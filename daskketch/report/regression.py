@@ -22,7 +22,6 @@ _FIRST_STAGE: dict[str, tuple[str, Callable[[float], str]]] = {
     "partial_rsquared": ("partial R2", numbers.significant),
     "effective_f": ("effective F", numbers.statistic),
 }
-_WEAK_F = 10
 _TARGETS = {
     "population": "Intervals are for the model's true coefficients.",
     "sample": "Intervals are for the fit that all rows would give, and not for the true coefficients.",
@@ -58,8 +57,7 @@ class Regression:
 
     @property
     def weak(self) -> bool:
-        """Noise then passes for a first stage, and a sketch cannot tell the errors that all rows would give."""
-        return any(not stage.statistic >= _WEAK_F for stage in self.estimate.first_stage)
+        return any(stage.weak for stage in self.estimate.first_stage)
 
     @property
     def covariance(self) -> str:
@@ -79,7 +77,7 @@ def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, 
         right.append(("Fits combined by", options.combine))
     if options.estimator in ("partial", "combined"):
         right.append(("Estimator", options.estimator))
-    compressed = bool(recipe.m) or (fit.record.compressed.share_read or 1) < 1
+    compressed = bool(recipe.m) or fit.record.compressed.partly_read
     if compressed and fit.weak:
         right.append(("Errors vs. full data", "unknown"))
         notes.append(

@@ -11,6 +11,8 @@ import pyarrow as pa
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray | np.ndarray
 
+WHOLE_ROWS_BYTES = 256 << 20
+
 
 class Kind(Enum):
     """How a column enters a model."""
@@ -48,7 +50,7 @@ class Request:
 
     columns: tuple[str, ...]
     coded: frozenset[str] = frozenset()
-    whole_rows: bool = False  # all columns of a piece are held at once, so a piece should stay under 256 MB
+    whole_rows: bool = False  # all columns of a piece are held at once, within WHOLE_ROWS_BYTES
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,12 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskketch.errors import SketchError
+from daskketch.errors import SketchError, listing
 from daskketch.sources.base import Kind, Part, Piece, Reader, Request
 from daskketch.sources.frames import Frame, as_frame, check_dimensions, is_instance
 from daskketch.sources.memory import (
@@ -82,13 +83,19 @@ class _DataFrame(Collection):
         return {position: (0, i) for i, position in enumerate(order)}
 
     def blocks(self, positions: Sequence[int], lengths: Lengths | None) -> Mapping[int, Sequence[Any]]:
+        from dask import delayed
+
         data, kept = self._data, self._kept(positions)
         if data.ndim == 2:
             plain = data.columns.is_unique and data.columns.nlevels == 1
             data = data[data.columns[kept].tolist()] if plain else data.map_partitions(_take, kept)
         # `simplify` pushes the projection down to the files. A full optimisation would also merge
         # partitions by the share of columns kept, so a row's block would depend on the terms.
-        return {0: data.simplify().to_delayed(optimize_graph=False)}
+        blocks = data.simplify().to_delayed(optimize_graph=False)
+        if data.ndim == 2 and data.columns.is_unique:
+            arrange = delayed(partial(_in_order, data.columns), pure=False)
+            blocks = [arrange(block) for block in blocks]
+        return {0: blocks}
 
 
 class _Local(Collection):
@@ -207,6 +214,15 @@ def _frame(chunk: Any) -> Frame:
             "Convert them to NumPy, SciPy or pandas with map_blocks or map_partitions."
         )
     return frame
+
+
+def _in_order(columns: Any, frame: Any) -> Any:
+    """Columns are read by position, and Dask does not hold a partition to the order that it declares."""
+    if frame.columns.equals(columns):
+        return frame
+    if len(lacking := columns.difference(frame.columns)):
+        raise SketchError(f"A partition of the Dask DataFrame lacks {listing(lacking)}, which its meta has.")
+    return frame[columns]
 
 
 def _take(frame: Any, positions: list[int]) -> Any:

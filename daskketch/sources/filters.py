@@ -2,7 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -154,6 +154,10 @@ def _condition(written: Any) -> Condition:
     if several != sign.endswith("in"):
         wanted = "one value; use 'in' for several" if several else "a list of values"
         raise SketchError(f"In the filter on {column!r}, the operator {sign!r} takes {wanted}.")
+    if isinstance(value, Iterator):  # it would be empty by the time that the sketch records it
+        raise SketchError(
+            f"In the filter on {column!r}, the values can be read only once. Put them in a list."
+        )
     values = tuple(map(_plain, value if several else [value]))
     if not several and (values[0] is None or values[0] != values[0]):
         raise SketchError(

@@ -21,6 +21,7 @@ from daskketch.sources.retry import request_pool
 from daskketch.sources.storage import WEB_PROTOCOLS, Storage, local_version, protocol_of, remote_version
 
 _MAGIC = re.compile(r"[*?\[]")
+_BOOKKEEPING = re.compile(r"/_(SUCCESS|(common_)?metadata|temporary|(started|committed)_\w+)(/|$)|\.crc$")
 _MANY_IN_ONE_FOLDER = 16
 
 
@@ -57,7 +58,7 @@ def list_files(
             "The paths are on different filesystems. Sketch each apart, and merge the sketches."
         )
     storage = Storage(paths[0], storage_options)
-    urls = [storage.locate(path) for path in paths]
+    urls = _without_bookkeeping([storage.locate(path) for path in paths])
     found = [_find_local(storage, url) for url in urls] if storage.is_local else _find_remote(storage, urls)
     _check_table_formats(storage, found)
     entries = [entry for url, one in zip(urls, found, strict=True) for entry in _visible(url, one)]
@@ -74,6 +75,12 @@ def list_files(
     )
     _refuse_repeats(files)
     return Listing(tuple(files), root, storage, frozenset(one.entries[0].url for one in found if one.named))
+
+
+def _without_bookkeeping(urls: list[str]) -> list[str]:
+    """A shell's wildcard lists what a writer left beside the data, such as the rows of a failed attempt."""
+    start = len(_common_folder({posixpath.dirname(url) for url in urls}))
+    return [url for url in urls if not _BOOKKEEPING.search(url[start:])] or urls
 
 
 def _inside(folder: str) -> str:

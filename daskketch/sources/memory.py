@@ -7,13 +7,12 @@ import numpy as np
 import pyarrow as pa
 
 from daskketch.errors import SketchError, suggest
-from daskketch.sources.base import Column, Kind, Part, Piece, Reader, Request, Source
+from daskketch.sources.base import WHOLE_ROWS_BYTES, Column, Kind, Part, Piece, Reader, Request, Source
 from daskketch.sources.frames import Frame
 
 ROWS_KEY = "rows"  # shared by all tables whose rows can be numbered, so that they sketch alike
 PART_BYTES = 64 << 20
 PIECE_ROWS = 1 << 19
-_WHOLE_ROWS_BYTES = 256 << 20
 _FEWEST_PART_ROWS = 1 << 16  # fewer would spend more time on the accumulator than on the rows
 
 
@@ -33,7 +32,7 @@ class Selection(NamedTuple):
 
     @classmethod
     def of(cls, request: Request, places: Mapping[str, Place]) -> "Selection":
-        fitting = _WHOLE_ROWS_BYTES // (8 * max(len(places), 1)) if request.whole_rows else PIECE_ROWS
+        fitting = WHOLE_ROWS_BYTES // (8 * max(len(places), 1)) if request.whole_rows else PIECE_ROWS
         return cls(places, min(max(fitting, 1), PIECE_ROWS))
 
     def pieces(self, frames: Sequence[Frame], part: Part, key: str, offset: int) -> Iterator[Piece]:

@@ -95,7 +95,7 @@ def _from_objects(values: np.ndarray, mask: np.ndarray | None, kind: Kind) -> Co
     if kind is Kind.NUMBER and types != {int} and types != {bool}:
         return pa.array(np.where(missing, 0.0, values).astype(np.float64), mask=missing)
     try:
-        return pa.array(np.where(missing, None, values))
+        return pa.array(np.where(missing, np.array(None), values))
     except (pa.ArrowException, OverflowError):
         if kind is not Kind.LEVELS:
             raise

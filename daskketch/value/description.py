@@ -7,7 +7,7 @@ import numpy as np
 from daskketch.compressed import Compressed, Law, Moments
 from daskketch.design.basis import Basis, Cell, Observed
 from daskketch.design.design import Design
-from daskketch.design.terms import Factor, Formula, Term
+from daskketch.design.terms import ROLES, Factor, Formula, Term
 from daskketch.operators.base import Recipe
 from daskketch.plain import decode, encode
 from daskketch.sources.base import Input
@@ -17,7 +17,6 @@ from daskketch.value.record import Reading, Record
 _RECIPE = ("method", "m", "J", "pooling", "seed", "bands", "frequency")
 _READING = ("groups", "rows", "nbytes", "total_groups", "total_rows", "total_nbytes")
 _FACTOR = ("name", "code", "columns", "as_levels", "coding")
-ROLES = ("response", "exogenous", "effects", "endogenous", "instruments")
 
 
 def _fields(value: Any, names: tuple[str, ...]) -> dict[str, Any] | None:

@@ -15,6 +15,7 @@ from daskketch.engine import store
 from daskketch.errors import SketchError
 from daskketch.plain import as_text
 from daskketch.sources.base import Input
+from daskketch.sources.parquet.footers import read_tail
 from daskketch.sources.storage import Storage
 from daskketch.value.description import describe_record, record_of
 from daskketch.value.record import Record
@@ -23,7 +24,6 @@ from daskketch.value.table import from_columns, to_columns
 VERSION = 1
 _DESCRIPTION, _CHECKSUM = b"daskketch", b"daskketch.sha256"
 _MAGIC = b"PAR1"
-_TRAILER = 8  # the footer's length, and the magic
 _FIRST_FETCH = 64 << 10
 
 Options = Mapping[str, Any] | None
@@ -57,11 +57,6 @@ def load(url: Any, storage_options: Options = None) -> Record:
         return record_of(description, from_columns(columns, description))
 
 
-def describe(url: Any, storage_options: Options = None) -> dict[str, Any]:
-    """The description of a saved sketch, from its footer alone."""
-    return _description(*_find(url, storage_options))
-
-
 def is_saved_sketch(url: Any, storage_options: Options = None) -> bool:
     """False for anything else, also if it cannot be read: whoever reads it next will say why."""
     try:
@@ -79,12 +74,9 @@ def _find(url: Any, storage_options: Options) -> tuple[Storage, Input]:
 
 
 def _footer(storage: Storage, file: Input) -> dict[bytes, bytes]:
-    tail = storage.read(file, max(0, file.size - _FIRST_FETCH))
+    tail = read_tail(storage, file, _FIRST_FETCH)
     if not tail.endswith(_MAGIC) and storage.read(file, 0, len(_MAGIC)) not in (_MAGIC, b""):
         raise _foreign(file.url)
-    needed = int.from_bytes(tail[-_TRAILER : -len(_MAGIC)], "little") + _TRAILER
-    if tail.endswith(_MAGIC) and len(tail) < needed <= file.size:
-        tail = storage.read(file, file.size - needed)
     with _parsing(file.url):
         return _opened(tail).metadata.metadata or {}
 

@@ -35,7 +35,8 @@ def merge(records: Sequence[Record]) -> Record:
         _check_alike(first, record)
     operator = make_operator(first.recipe)
     total = resumed(operator, first)
-    check_apart([record.coverage for record in records])
+    one_response = all(record.design.response == first.design.response for record in records)
+    check_apart([record.coverage for record in records], one_response)
     coverage = tuple(each for record in records for each in record.coverage)
     check_random_numbers(first, coverage)
     for record in records[1:]:

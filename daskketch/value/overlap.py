@@ -52,7 +52,7 @@ def same_content(first: Input, second: Input) -> bool | None:
     return True if first.version == second.version else None
 
 
-def check_apart(sketches: Sequence[Sequence[Coverage]]) -> None:
+def check_apart(sketches: Sequence[Sequence[Coverage]], one_response: bool) -> None:
     """Refuse rows that lie in more than one sketch. Each is given as the passes that it holds."""
     files = [
         _Covered(number, each.filters, file)
@@ -73,7 +73,7 @@ def check_apart(sketches: Sequence[Sequence[Coverage]]) -> None:
     for first, second in chain((pair for pair, same in verdicts if same), _sharing(files, content_mark)):
         raise SketchError(f"{second.file.url} is a copy of {first.file.url}, {_TWICE}. Leave one out.")
 
-    _check_totals(sketches)
+    _check_totals(sketches, one_response)
     if doubtful := next((pair for pair, same in verdicts if same is None), None):
         warn(
             f"{doubtful[0].file.url} and {doubtful[1].file.url} have the same name and size, and could not be "
@@ -81,13 +81,14 @@ def check_apart(sketches: Sequence[Sequence[Coverage]]) -> None:
         )
 
 
-def _check_totals(sketches: Sequence[Sequence[Coverage]]) -> None:
+def _check_totals(sketches: Sequence[Sequence[Coverage]], one_response: bool) -> None:
     seen: dict[float, list[tuple[int, tuple[float, ...]]]] = defaultdict(list)
     for number, coverage in enumerate(sketches):
         for totals in (each.totals for each in coverage if each.totals):
             for other, known in seen[totals[0]]:
-                # Only one of the passes may have had a response, whose products come last.
-                pairs = zip(totals, known, strict=False)
+                # After the count and the sums come as many products with the response, if there was one.
+                shared = None if one_response else max(len(totals), len(known)) // 2 + 1
+                pairs = zip(totals[:shared], known, strict=False)
                 if other != number and all(math.isclose(a, b, rel_tol=1e-11) for a, b in pairs):
                     raise SketchError(
                         f"Two of the sketches have the same totals over {totals[0]:,.0f} rows. They hold one "

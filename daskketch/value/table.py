@@ -14,11 +14,6 @@ from daskketch.value.record import Record
 _PER_ROW = ("band", "scale", "row_weight", "arrival")
 
 
-def _stretch(law: Law, J: int) -> float:
-    """From the stack's scale to that of each sketch."""
-    return 1.0 if law is Law.GREEDY else float(np.sqrt(J))
-
-
 def _coded(record: Record) -> list[Column]:
     try:
         return all_columns(record.design.formula, record.basis)
@@ -29,7 +24,7 @@ def _coded(record: Record) -> list[Column]:
 def to_columns(record: Record) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """The columns by name, and the part of the description that says what each one is."""
     compressed, cells, coded = record.compressed, record.basis.cells, _coded(record)
-    stretch = _stretch(compressed.law, compressed.J)
+    stretch = compressed.law.stretch(compressed.J)
     columns: dict[str, np.ndarray] = {}
 
     def add(name: str, values: np.ndarray) -> str:
@@ -73,7 +68,7 @@ def from_columns(columns: Mapping[str, np.ndarray], description: Mapping[str, An
         return np.array([columns[name] for name in names], np.float64).T
 
     rows = matrix(layout["cells"])
-    rows /= _stretch(Law(description["law"]), J)
+    rows /= Law(description["law"]).stretch(J)
     return {
         "rows": rows,
         "bounds": np.searchsorted(columns[layout["sketch"]], np.arange(J + 1)),

@@ -27,6 +27,7 @@ TABLE = people().assign(income=lambda table: table.pos, empty=np.nan, nested=[[1
         ("y ~ 'x'", "Cannot read"),
         ("y ~ x ~ z", "Cannot read"),
         ("y ~ I(x +)", "Cannot read"),
+        ("y ~ x:I(x)", "one factor twice"),
         ("y ~ y + x", "both the response and"),
         ("s ~ x", "response must be one numeric column"),
         ("y + z ~ x", "response must be one numeric column"),
@@ -96,3 +97,12 @@ def test_no_rows():
 def test_swapped_arguments():
     with pytest.raises(dsk.SketchError, match="formula comes first"):
         dsk.ols(TABLE, "y ~ x")
+
+
+def test_options_that_cannot_apply_are_refused():
+    with pytest.raises(dsk.SketchError, match="already made, so m="):
+        dsk.ols("y ~ x", dsk.sketch(TABLE, "y + x", m=50), m=100)
+    with pytest.raises(dsk.SketchError, match="needs data in files"):
+        dsk.SketchedOLS(checkpoint="anywhere").fit(TABLE[["x"]], TABLE.y)
+    with pytest.raises(dsk.SketchError, match="only once"):
+        dsk.sketch(TABLE, "y + x", filters=[("k", "in", iter([1, 2]))])

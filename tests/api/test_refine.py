@@ -73,3 +73,15 @@ def test_angrist_krueger(test_data):
     refined = dsk.refine(dsk.ols("lwage ~ educ + C(yob)", path, m=2000, seed=1), path, tol=1e-4)
     assert refined.params["educ"] == pytest.approx(0.0801595, abs=5e-8)
     assert refined.bse["educ"] == pytest.approx(0.000394683, abs=5e-10)
+
+
+def test_a_loaded_sketch_is_refined_with_its_filters_and_a_term_that_is_given_again(table, tmp_path):
+    def cubed(values):
+        return values**3
+
+    data = table.assign(day=pd.date_range("2020", periods=len(table), freq="h"), x=table.x.mask(table.w > 3))
+    formula, filters = "y ~ x + cubed(z)", [("day", "<", pd.Timestamp("2021-06-01"))]
+    dsk.sketch(data, formula, m=500, seed=1, filters=filters).save(tmp_path / "sketch.parquet")
+    refined = dsk.refine(dsk.load(tmp_path / "sketch.parquet").ols(formula), data, tol=1e-6)
+    full = smf.ols("y ~ x + I(z**3)", data[data.day < "2021-06-01"]).fit()
+    np.testing.assert_allclose(refined.params, full.params, rtol=1e-8)

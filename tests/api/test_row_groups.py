@@ -6,6 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import daskketch as dsk
+from tests.support.months import parts_read
 from tests.support.s3 import s3_proxy, s3_server
 from tests.support.trials import trials
 
@@ -119,3 +120,15 @@ def test_refusals(drifting, options, message):
 def test_a_table_in_memory_has_no_row_groups(drifting):
     with pytest.raises(dsk.SketchError, match="Only Parquet"):
         dsk.ols("y ~ x", drifting[1], fraction=0.1)
+
+
+def test_what_a_share_of_the_groups_cannot_give_is_refused(drifting):
+    with pytest.raises(dsk.SketchError, match="unread row groups"):
+        dsk.ols("y ~ x", drifting[0], fraction=0.05, seed=1).diagnostics()
+    for options, message in (
+        ({"cov": "robust"}, "no robust errors"),
+        ({"estimator": "partial"}, "precision="),
+    ):
+        with parts_read() as labels, pytest.raises(dsk.SketchError, match=message):
+            dsk.ols("y ~ x", drifting[0], precision={"x": 0.1}, **options)
+        assert not labels

@@ -147,3 +147,7 @@ def test_help_imports_nothing_heavy():
     assert "click" in imported
     assert imported.isdisjoint({"numpy", "pandas", "pyarrow", "dask", "numba", "fsspec"})
     assert all(name in result.stdout for name in ("ols", "iv", "sketch", "info", "merge", "plan", "demo"))
+
+
+def test_a_list_after_a_sign_is_not_taken_for_one_value(folder):
+    assert "'not in'" in refusal("ols", "y ~ x", folder, "--filter", "state != NY,NJ")

@@ -73,3 +73,12 @@ def test_infinity_in_a_term(terms, named):
 def test_infinity_in_a_dropped_row_does_no_harm():
     table = TABLE.assign(v=TABLE.v.mask(TABLE.index == 5, np.inf), y=TABLE.y.mask(TABLE.index == 5))
     assert exact("y ~ v + I(v**2)", table).n_dropped == 1
+
+
+def test_booleans_add_alike_in_pieces_with_and_without_nulls(tmp_path):
+    for name, last in (("clean", True), ("holed", None)):
+        pq.write_table(
+            pa.table({"a": [True, False, True], "b": [True, True, last]}), tmp_path / f"{name}.parquet"
+        )
+    (rows,) = dsk.sketch(tmp_path, "I(np.nan_to_num(a) + np.nan_to_num(b))", method="exact").matrices
+    assert rows[:, 0] @ rows[:, 1] == pytest.approx(9)

@@ -5,6 +5,7 @@ import json
 import pickle
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -178,3 +179,22 @@ def test_other_data_and_edited_functions_are_refused(tmp_path):
         sketch(write_months(folder, [2], nrows=200))
     with pytest.raises(dsk.SketchError, match="needs data in files"):
         sketch(month(1))
+
+
+@pytest.mark.parametrize(
+    "versions",
+    [
+        (lambda x, by=1: x + by, lambda x, by=2: x + by),
+        (lambda x: x.map(lambda each: each + 1), lambda x: x.map(lambda each: each + 2)),
+        (partial(np.add, 1), partial(np.add, 2)),
+    ],
+    ids=["default", "nested", "partial"],
+)
+def test_a_function_that_differs_outside_its_own_body_is_refused(tmp_path, versions):
+    def sketch(shifted):
+        return dsk.sketch(folder, "y ~ shifted(x)", m=50, checkpoint=tmp_path / "checkpoint")
+
+    folder = write_months(tmp_path / "data", [1])
+    sketch(versions[0])
+    with pytest.raises(dsk.SketchError, match="differs in the terms"):
+        sketch(versions[1])

@@ -20,7 +20,12 @@ def test_from_s3_to_a_table(tmp_path, monkeypatch, capsys):
     folder.mkdir(parents=True)
     for month in range(4):
         fare, miles, noise = rng.lognormal(size=(3, 50_000))
-        trips = {"tip": 0.2 * fare + noise, "fare": fare, "miles": miles, "zone": rng.integers(5, size=len(fare))}
+        trips = {
+            "tip": 0.2 * fare + noise,
+            "fare": fare,
+            "miles": miles,
+            "zone": rng.integers(5, size=len(fare)),
+        }
         pd.DataFrame(trips).to_parquet(folder / f"{month}.parquet")
     readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
     (code,) = re.findall(r"^```python\n(.*?)^```", readme, re.DOTALL | re.MULTILINE)

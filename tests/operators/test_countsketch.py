@@ -54,9 +54,7 @@ def test_numbers_levels_and_interactions(n, m, J, seed, dtype, independent, hole
 @pytest.mark.parametrize("picked", [[0, 1, 2, 3, 4], [1, 2], [4, 0, 2]])
 @pytest.mark.parametrize("late_nan", [False, True])
 def test_streamed_layouts(monkeypatch, layout, picked, late_nan):
-    monkeypatch.setattr(
-        design_rows, "_SMALL_PIECE", 0
-    )  # so that this small table takes the paths of a large one
+    monkeypatch.setattr(design_rows, "_SMALL_PIECE", 0)  # this small table takes the paths of a large one
     A = np.random.default_rng(0).normal(size=(500, 5))
     A[400, 2] = np.nan if late_nan else 0
     sketch = dsk.sketch(layout(A), [f"x{at}" for at in picked], m=30, seed=7)

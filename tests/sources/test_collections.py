@@ -110,3 +110,17 @@ def test_side_by_side_refuses_rows_that_do_not_pair(other, message):
     frame = dd.from_pandas(FRAME, 3)
     with pytest.raises(SketchError, match=message):
         read(side_by_side([(frame[["x1"]], None, "x"), (other(frame), None, "y")]))
+
+
+def test_partitions_may_hold_their_columns_in_another_order():
+    def table(*parts):
+        return open_table(
+            dd.from_map(parts.__getitem__, range(len(parts)), meta=parts[0], enforce_metadata=False)
+        )
+
+    plain = FRAME[["x0", "x1"]]
+    assert read(table(plain[:6], plain[6:][["x1", "x0"]]), ["x0", "x1"]) == read(
+        open_table(plain), ["x0", "x1"]
+    )
+    with pytest.raises(SketchError, match="lacks 'x1'"):
+        read(table(plain[:6], plain[6:].rename(columns={"x1": "other"})), ["x0", "x1"])

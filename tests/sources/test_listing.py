@@ -190,3 +190,11 @@ def test_parts_and_readers_stay_small_whatever_the_number_of_files(tmp_path):
     pickled = pickle.dumps(source.parts(request))
     assert len(pickled) < 500 * 100
     assert pickle.loads(pickled) == source.parts(request)
+
+
+def test_bookkeeping_that_a_shell_wildcard_listed_is_skipped(tmp_path):
+    for name in ("a.parquet", "b.parquet", "_temporary/0/a.parquet", "_metadata", "_committed_17"):
+        write(tmp_path / name, {"x": [1]})
+    (tmp_path / "_SUCCESS").touch()
+    assert keys(sorted(tmp_path.iterdir())) == ["a.parquet", "b.parquet"]
+    assert keys(tmp_path / "_temporary") == ["0/a.parquet"]

@@ -4,15 +4,15 @@ from contextlib import contextmanager
 
 from distributed import Client, LocalCluster, SchedulerPlugin
 
+from daskketch.api.demo import ON_LOOPBACK
+
 
 @contextmanager
 def process_cluster(n_workers=2, **options):
     """A client that is not Dask's default, so that only those who are handed it use it."""
     settings = {"threads_per_worker": 1, "memory_limit": "2GiB", **options}
     with (
-        LocalCluster(
-            n_workers=n_workers, processes=True, host="127.0.0.1", dashboard_address=None, **settings
-        ) as cluster,
+        LocalCluster(n_workers=n_workers, **ON_LOOPBACK, **settings) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client

@@ -225,3 +225,14 @@ def test_functions_and_expressions_must_be_given_again(eleven, tmp_path):
         dsk.update(before, eleven, terms, filters=filters),
         dsk.sketch(eleven, terms, filters=filters, **SIZES),
     )
+
+
+def test_one_table_is_known_again_under_another_response():
+    sketches = [dsk.sketch(month(1), formula, m=50, seed=at) for at, formula in enumerate(["y ~ x", "x ~ y"])]
+    with pytest.raises(dsk.SketchError, match="same totals"):
+        dsk.merge(sketches)
+
+
+def test_other_terms_are_refused_even_if_no_file_is_new(eleven):
+    with pytest.raises(dsk.SketchError, match="differ in 'kind'"):
+        dsk.update(dsk.sketch(eleven, FORMULA, **SIZES), eleven, "y ~ x")

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import daskketch as dsk
 from daskketch.operators import METHODS
-from daskketch.value.file import describe, is_saved_sketch
+from daskketch.value.file import is_saved_sketch
 from tests.support.months import FORMULA, assert_same, month, write_months
 
 
@@ -45,6 +45,10 @@ def assert_fields_equal(got, wanted):
         assert_allclose(got, wanted, rtol=1e-15)
     else:
         assert got == wanted
+
+
+def describe(path):
+    return json.loads(pq.read_metadata(path).metadata[b"daskketch"])
 
 
 def rewritten(path, edit):

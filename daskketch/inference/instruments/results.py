@@ -17,9 +17,7 @@ class InstrumentTest:
 class ConfidenceSet:
     """The values of a coefficient that a test does not reject."""
 
-    intervals: tuple[
-        tuple[float, float], ...
-    ]  # disjoint and in order; there may be none, and ends may be infinite
+    intervals: tuple[tuple[float, float], ...]  # disjoint and in order; perhaps none, or with infinite ends
     alpha: float
     df: tuple[int, float]  # of the F test that was inverted
     cov: str

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from daskketch.errors import SketchError
-from daskketch.inference.hypotheses import f_reference
+from daskketch.inference.hypotheses import f_reference, overrejection
 from daskketch.inference.instruments.liml import canonical, split
 from daskketch.inference.instruments.reduced_form import ReducedForm, checked_wald
 from daskketch.inference.instruments.results import InstrumentTest
@@ -44,7 +44,8 @@ def wu_hausman(form: ReducedForm) -> InstrumentTest:
 
 def f_tested(statistic: float, count: int, spread: Variance, cov: str, involved: slice) -> InstrumentTest:
     test = f_reference(statistic, count, spread, involved)
-    return InstrumentTest(test.statistic, test.pvalue, "F", test.df, cov, tuple(spread.warnings))
+    warnings = (*spread.warnings, *overrejection(count, spread))
+    return InstrumentTest(test.statistic, test.pvalue, "F", test.df, cov, warnings)
 
 
 def _overidentification(form: ReducedForm, cov: str) -> InstrumentTest:
@@ -85,9 +86,7 @@ def _rank(form: ReducedForm, cov: str) -> InstrumentTest:
     spread = form.variance(weights[:, -1], cov)
     statistic = form.distance(weights[:, -1], spread, weights[:, :-1])
     test = f_tested(statistic, count, spread, cov, slice(-form.excluded, None))
-    return replace(
-        test, statistic=test.statistic * count / form.excluded
-    )  # the scale of Stock and Yogo's tables
+    return replace(test, statistic=test.statistic * count / form.excluded)  # Stock and Yogo's scale
 
 
 def _classical(form: ReducedForm, name: str, other: str) -> str:

@@ -18,13 +18,11 @@ from daskketch.inference.fits import BlockFit, fit_block
 from daskketch.inference.instruments.liml import canonical, split
 from daskketch.inference.instruments.reduced_form import ReducedForm
 from daskketch.inference.linalg import column_squares, ratio
-from daskketch.inference.options import partly_read
 from daskketch.inference.problem import Problem
-from daskketch.inference.results import Estimate, FirstStage, Options
+from daskketch.inference.results import WEAK_F, Estimate, FirstStage, Options
 from daskketch.inference.solution import Solution
 from daskketch.inference.variance import SharedPass
 
-LEAST_F = 10.0  # Staiger and Stock's rule
 MOST_BIAS = 0.5  # standard errors: this much takes a 95% interval down to 92%
 _TAIL = 0.05  # on each side of an extrapolation
 
@@ -32,8 +30,8 @@ _TAIL = 0.05  # on each side of an extrapolation
 def least_f(model: Model, options: Options) -> float:
     """For LIML this follows Stock and Yogo's critical values for size, which fall to about 4."""
     if options.estimator == "liml":
-        return float(np.clip(1 + 16 / len(model.instruments), 4, LEAST_F))
-    return LEAST_F
+        return float(np.clip(1 + 16 / len(model.instruments), 4, WEAK_F))
+    return WEAK_F
 
 
 def weak_instruments(solution: Solution, estimate: Estimate) -> list[str]:
@@ -43,8 +41,10 @@ def weak_instruments(solution: Solution, estimate: Estimate) -> list[str]:
     if strength >= least and bias <= MOST_BIAS:
         return []
 
-    whole = problem.data.law is Law.EXACT and not partly_read(problem)
-    rows = "all the data" if whole else "the rows that were read" if partly_read(problem) else "this sketch"
+    whole = problem.data.law is Law.EXACT and not problem.data.partly_read
+    rows = (
+        "all the data" if whole else "the rows that were read" if problem.data.partly_read else "this sketch"
+    )
     rows = rows if len(fits) == 1 else f"each of the {len(fits)} sketches"
     names = listing(problem.names[c] for c in model.endogenous)
     measure = "effective F" if len(model.endogenous) == 1 else "effective F of their weakest combination"
@@ -138,8 +138,8 @@ def _mend(solution: Solution, estimate: Estimate, least: float) -> str:
     low, high = (gain * _concentration(strength, count, chance) for chance in (1 - _TAIL, _TAIL))
     stacking = f"combine='stack' gives only {strength:.3g}. " if len(fits) > 1 else ""
     reach = f"an effective F of roughly {_rough(1 + low)} to {_rough(1 + high)}"
-    exact = "method='exact' on all row groups" if partly_read(problem) else "method='exact'"
-    more = "a larger fraction" if partly_read(problem) else "a larger m"
+    exact = "method='exact' on all row groups" if problem.data.partly_read else "method='exact'"
+    more = "a larger fraction" if problem.data.partly_read else "a larger m"
     if 1 + high < least:
         return f"{stacking}Even all rows would be weak, with {reach}, so no m mends it."
     if 1 + low < least:
@@ -148,7 +148,7 @@ def _mend(solution: Solution, estimate: Estimate, least: float) -> str:
 
     aim = (np.sqrt(least - 1) - special.ndtri(_TAIL) / np.sqrt(count)) ** 2  # which leaves room for chance
     mend = exact
-    if low > aim and data.law is not Law.GREEDY and not partly_read(problem):
+    if low > aim and data.law is not Law.GREEDY and not problem.data.partly_read:
         # The variance is the full fit's own, plus noise that falls as 1/m.
         rows = _rough(len(data.rows) * (gain - 1) / (low / aim - 1))
         mend = f"m={rows} with J=1, or {exact}" if len(data.rows) < rows < data.moments.nrows else exact

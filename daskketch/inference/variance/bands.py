@@ -29,9 +29,7 @@ class BandScores:
     scores: np.ndarray  # (B, p) influence times residual, corrected for leverage
     leverage: np.ndarray  # (B, p) squared influence
     spread: np.ndarray  # (B,) the variance of a row in the band
-    unseen: (
-        np.ndarray
-    )  # (p, p) variance in the directions that one band alone identifies, and so fits exactly
+    unseen: np.ndarray  # (p, p) variance in the directions that one band alone identifies
 
 
 def band_variance(problem: Problem, fits: Sequence[BlockFit], options: Options) -> Variance:
@@ -39,7 +37,7 @@ def band_variance(problem: Problem, fits: Sequence[BlockFit], options: Options) 
     groups = data.share_read is not None
     parts = [_band_scores(fit, power=1.0 if groups else 0.5) for fit in fits]
     count = int(np.count_nonzero(np.any([part.leverage for part in parts], axis=(0, 2))))
-    _check_count(count, groups)
+    check_count(count, groups)
 
     shrink = (count - 1) / count if groups else 1.0
     scores = np.mean([part.scores for part in parts], axis=0)
@@ -120,7 +118,7 @@ def _satterthwaite(parts: Sequence[BandScores], shared: bool) -> tuple[np.ndarra
     return ratio(1, bottom, 1.0).clip(1), v.sum(axis=0)
 
 
-def _check_count(count: int, groups: bool) -> None:
+def check_count(count: int, groups: bool) -> None:
     if groups and count < FEWEST_GROUPS:
         raise SketchError(
             f"Too few row groups with data were read for standard errors: {count}, where {FEWEST_GROUPS} are "

@@ -23,6 +23,7 @@ class Variance:
     rank: int
     band_shares: np.ndarray | None = None  # (B, p) if it comes from bands: their shares of each variance
     warnings: list[str] = field(default_factory=list)
+    row_wise: bool = False  # each of the sketch's rows has its own squared residual for a variance
 
 
 def of_mean(variances: Sequence[np.ndarray]) -> np.ndarray:

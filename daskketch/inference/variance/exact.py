@@ -4,12 +4,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from daskketch.errors import SketchError
 from daskketch.inference.fits import BlockFit
 from daskketch.inference.linalg import column_squares, invert
 from daskketch.inference.problem import Problem, Scores
 from daskketch.inference.results import Options
-from daskketch.inference.variance.bands import FEW_CLUSTER_DF, FEW_CLUSTERS
+from daskketch.inference.variance.bands import FEW_CLUSTER_DF, FEW_CLUSTERS, check_count
 from daskketch.inference.variance.base import Variance, named, residual_df
 
 FEWEST_ROWS = 6
@@ -79,16 +78,18 @@ def _clustered(problem: Problem, fit: BlockFit, sums: np.ndarray, gathered: Scor
     assert gathered.sizes is not None
     sizes = gathered.sizes[gathered.sizes > 0].astype(float)
     count = len(sizes)
-    if count < 2:
-        raise SketchError(
-            "Clustered errors need at least two clusters. Use a finer cluster=, or cov='robust'."
-        )
+    check_count(count, groups=False)
     scores = sums @ fit.loadings
     total = scores.T @ scores * (count / (count - 1) * (fit.block.count - 1) / fit.df)
     # Satterthwaite, if a cluster's variance grows as its size squared. For equal sizes it is G - 1.
     df = max(1.0, float(np.sum(sizes**2) ** 2 / np.sum(sizes**4)) - 1)
 
     warnings = []
+    if gathered.folded:
+        warnings.append(
+            f"The clusters were too many to list, so they were hashed into {count:,} groups. The errors are "
+            f"valid, but differ from the exact ones by about {(2 * count) ** -0.5:.2%}."
+        )
     if count < FEW_CLUSTERS or df < FEW_CLUSTER_DF:
         warnings.append(
             f"The {count:,} clusters are {'few' if count < FEW_CLUSTERS else 'very unequal'}, so the errors "

@@ -146,7 +146,8 @@ def _from_rows(
         each = [weighted_gram(fit.influence, robust_squares(fit, crowding * row_noise(fit))) for fit in fits]
         total = of_mean(each)
         effective = np.sum([fit.effective_rows for fit in fits], axis=0)
-        return Variance(total, each, full_given_total(total.diagonal(), noise, full, effective), df, len(df))
+        full = full_given_total(total.diagonal(), noise, full, effective)
+        return Variance(total, each, full, df, len(df), row_wise=True)
     each = [fit.rss / fit.df * fit.bread for fit in fits]
     total = of_mean(each)
     understated = noise + full > UNDERSTATED * total.diagonal()

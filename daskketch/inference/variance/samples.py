@@ -52,7 +52,9 @@ def sample_variance(problem: Problem, fits: Sequence[BlockFit], options: Options
         same = np.allclose(alone, together, rtol=1e-12, atol=0)
         each.append(pooled[-1] if same else weighted_gram(fit.influence, square * alone))
         full.append((square * own) @ fit.influence**2)
-    return Variance(of_mean(pooled), each, of_mean(full), df, len(df), warnings=warnings)
+    return Variance(
+        of_mean(pooled), each, of_mean(full), df, len(df), None, warnings, options.cov == "robust"
+    )
 
 
 def _repeats(fit: BlockFit) -> np.ndarray:

@@ -10,15 +10,15 @@ from daskketch.inference.variance.base import is_thin, raise_thin
 
 
 def full_variance(witness: np.ndarray, fits: Sequence[BlockFit]) -> tuple[np.ndarray, np.ndarray]:
-    """Σ h·h'·e² over the data, and the standard deviation that chance gives its diagonal.
+    """Σ h·h'·e² over the data with HC1's factor, and the standard deviation that chance gives its diagonal.
 
     Over M buckets, E[Σ (h·e)²] = (1 - 3/M)·Σ h²e² + (Σe²·Σh² + 2(Σhe)²)/M, with the sums on the right
     over the data. The buckets' own Σe²·Σh²/M estimates the second term, and Σhe is zero at the full fit.
     """
     values = fits[0].block.align(witness)
     residuals = values @ np.mean([fit.combination for fit in fits], axis=0)
-    # The inverse of a sketched Gram matrix is too large by k/(k - p).
-    loadings = np.mean([fit.loadings * (fit.df / fit.block.count / fit.block.parts) for fit in fits], axis=0)
+    # The inverse of a sketched Gram matrix is too large by k/(k - p), with empty buckets among the k.
+    loadings = np.mean([f.loadings * ((1 - f.p / len(f.residuals)) / f.block.parts) for f in fits], axis=0)
     influence = values[:, : len(loadings)] @ loadings
 
     M, squares = len(residuals), residuals**2
@@ -29,4 +29,5 @@ def full_variance(witness: np.ndarray, fits: Sequence[BlockFit]) -> tuple[np.nda
     metric = triangle(np.concatenate([fit.root.T for fit in fits]))
     white = influence @ invert(metric)
     excess = (white.T * (squares - level)) @ white / max(1 - 3 / M, 0.5)
-    return from_white(excess, metric), doubt
+    nobs = fits[0].block.data.moments.nobs
+    return from_white(excess, metric) * (nobs / max(nobs - fits[0].p, 1)), doubt

@@ -65,7 +65,8 @@ class Footers:
         if self.storage.is_local:
             tail, source = b"", open_local(self.storage, file)
         else:
-            tail = self._tail(file, file.size if with_data and file.size <= _FETCHED_WHOLE else 0)
+            whole = with_data and file.size <= _FETCHED_WHOLE
+            tail = read_tail(self.storage, file, file.size if whole else self.expected_size + _TRAILER)
             source = pa.BufferReader(tail)
         with source, decoding(file.url):
             if source.read_at(4, source.size() - 4) == b"PARE":
@@ -79,13 +80,6 @@ class Footers:
         if keep:
             _kept.add(self.token, footer)
         return footer, tail
-
-    def _tail(self, file: Input, at_least: int) -> bytes:
-        tail = self.storage.read(file, max(0, file.size - max(at_least, self.expected_size + _TRAILER)))
-        needed = int.from_bytes(tail[-_TRAILER:-4], "little") + _TRAILER
-        if tail.endswith(b"PAR1") and len(tail) < needed <= file.size:
-            tail = self.storage.read(file, file.size - needed, file.size - len(tail)) + tail
-        return tail
 
     def each(self, files: Iterable[Input]) -> Iterator[Footer]:
         """The footers of `files`, in order. They are kept for the reads that follow."""
@@ -104,6 +98,15 @@ class Footers:
     def ahead(self) -> int:
         """How many footers to hold before they are needed."""
         return min(max(2, (8 << 20) // self.expected_size), 2 * REQUESTS_AT_ONCE)
+
+
+def read_tail(storage: Storage, file: Input, guess: int) -> bytes:
+    """The last `guess` bytes of a file, and more if its footer is longer."""
+    tail = storage.read(file, max(0, file.size - guess))
+    needed = int.from_bytes(tail[-_TRAILER:-4], "little") + _TRAILER
+    if tail.endswith(b"PAR1") and len(tail) < needed <= file.size:
+        tail = storage.read(file, file.size - needed, file.size - len(tail)) + tail
+    return tail
 
 
 def open_local(storage: Storage, file: Input) -> pa.NativeFile:
