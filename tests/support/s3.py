@@ -33,25 +33,10 @@ def s3_server(folder, *, etags=False):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     rclone = shutil.which("rclone", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    command = [
-        rclone,
-        "serve",
-        "s3",
-        str(folder),
-        "--addr",
-        f"127.0.0.1:{port}",
-        "--auth-key",
-        f"{KEY},{SECRET}",
-    ]
-    command += [
-        "--config",
-        "",
-        "--copy-links",
-        "--dir-cache-time",
-        "0s",
-        "--etag-hash",
-        "MD5" if etags else "",
-    ]
+    command = [rclone, "serve", "s3", str(folder), "--addr", f"127.0.0.1:{port}", "--config", ""]
+    command += ["--auth-key", f"{KEY},{SECRET}", "--copy-links", "--etag-hash", "MD5" if etags else ""]
+    # Changes on disk must show at once, but with no cache at all, two writers make rclone spin for minutes.
+    command += ["--dir-cache-time", "2ms"]
     server = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     try:
         _wait_for(server, port)
