@@ -37,7 +37,8 @@ def passing(
             return {"nobs": int(dsk.sketch(url, dataset.formula, **options).nobs)}
         fitted = dsk.ols(dataset.formula, url, **options)
         str(fitted.summary())
-        return answer(fitted.params[list(SLOPES)], fitted.bse[list(SLOPES)]) | {"nobs": int(fitted.nobs)}
+        more = {"nobs": int(fitted.nobs), "widening": float(fitted.widening[list(SLOPES)].mean())}
+        return answer(fitted.params[list(SLOPES)], fitted.bse[list(SLOPES)]) | more
 
     with local_cluster() if distributed else nullcontext():
         # The sample has too few row groups to draw a share of.

@@ -19,11 +19,12 @@ def run(session: Session) -> None:
                 "daskketch": ours.contender(data, sample),
                 "daskketch, cluster": ours.contender(data, sample, distributed=True),
                 "daskketch, one core": ours.contender(data, sample, cores=1),
+                "bare decode, one core": Contender("benchmarks.decoding:local", {"data": data}, cores=1),
                 "daskketch, J = 1": ours.contender(data, sample, m=M * J, J=1),
             },
         )
         session.timings(name, results, "A cluster's memory is the sum over its processes.")
-        decode, threads, cluster, one_core, single = (result.seconds for result in results.values())
+        decode, threads, cluster, one_core, _, single = (result.seconds for result in results.values())
         session.goal(f"{name}: pass over bare decode", threads / decode, most=MOST_OVER_DECODE[name])
         session.goal(f"{name}: peak memory, GB", results["daskketch"].peak_bytes / 1e9, most=0.7)
         session.goal(f"{name}: warm cluster over threads", cluster / threads, most=1.25)

@@ -1,7 +1,5 @@
 """What reading a random 2% of the row groups saves, and what it costs in precision."""
 
-import math
-
 from benchmarks import ours
 from benchmarks.session import Session, duration, figure, gigabytes
 from benchmarks.workloads import GROUPED, linked
@@ -16,19 +14,26 @@ def run(session: Session) -> None:
     rows = []
     with s3_server(session.settings.cache) as server:
         for place, s3 in {"local": None, "S3": server}.items():
-            contenders = {
-                "daskketch, all": ours.contender(data, sample, fit=True, s3=s3),
-                "daskketch, a share": ours.contender(data, sample, fit=True, s3=s3, fraction=FRACTION),
+            passes = {
+                "countsketch, all": {},
+                f"countsketch, fraction={FRACTION}": {"fraction": FRACTION},
+                f"exact, fraction={FRACTION}": {"fraction": FRACTION, "method": "exact"},
             }
-            full, share = session.race(place, contenders).values()
-            faster = full.seconds / share.seconds
-            wider = share.answer["errors"][0] / full.answer["errors"][0] if faster > 0 else math.nan
-            rows.append([place, duration(full), duration(share), figure(faster), figure(wider)])
-            session.goal(f"{place}: times faster with fraction={FRACTION}", faster, least=20)
+            contenders = {
+                f"daskketch {name}": ours.contender(data, sample, fit=True, s3=s3, **options)
+                for name, options in passes.items()
+            }
+            results = list(session.race(place, contenders).values())
+            for name, result in zip(passes, results, strict=True):
+                faster = figure(results[0].seconds / result.seconds)
+                wider = figure(result.answer["widening"]) if result.answer else ""
+                rows.append([place, name, duration(result), faster, wider])
+            gain = results[0].seconds / results[1].seconds
+            session.goal(f"{place}: times faster with fraction={FRACTION}", gain, least=20)
     session.table(
         f"{FILES * GROUPED.groups:,} row groups, {gigabytes(data.nbytes)}",
-        ["", "Full pass", f"fraction={FRACTION}", "Times faster", "Interval over the full pass's"],
+        ["", "Pass", "Time", "Times faster", "Interval over the full fit's"],
         rows,
-        f"The {FILES} files are links to {GROUPED.files}. Both fits are sketches of the same size, and "
-        "the rows are in random order; on sorted data a share loses more precision.",
+        f"The {FILES} files are links to {GROUPED.files}. The rows are in random order; on sorted data a "
+        "share loses more precision.",
     )

@@ -151,6 +151,8 @@ def _own_codes(array: pa.Array) -> Coded | None:
 def levels_of(dictionary: pa.Array) -> list[Level]:
     """Python values that are equal whenever the stored ones mean the same."""
     dtype = dictionary.type
+    if pa.types.is_string(dtype):
+        return dictionary.to_numpy(zero_copy_only=False).tolist()
     if pa.types.is_timestamp(dtype):
         ticks = np.array(dictionary.view(pa.int64()).to_pylist(), f"datetime64[{dtype.unit}]")
         return np.datetime_as_string(ticks, unit="auto").tolist()

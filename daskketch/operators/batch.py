@@ -9,7 +9,7 @@ import numpy as np
 
 @dataclass(slots=True)
 class Totals:
-    """A slab's plain sums, and its sums times `response`, which the pass needs beside the sketch.
+    """A matrix's column sums, and its sums times `response`, which the pass needs beside the sketch.
 
     An operator that reads every value anyway may fill them in, which saves fetching the values twice.
     """
@@ -18,7 +18,7 @@ class Totals:
     found: tuple[Any, Any] | None = None
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class Slab:
     """One term over the rows of a batch. Row i holds `values[i]` in column `slots[codes[i]]`.
 
@@ -28,7 +28,6 @@ class Slab:
     slots: np.ndarray  # int64; -1 for a code that no kept row has
     values: np.ndarray | None  # contiguous, of any real type but float16, perhaps read-only; None means ones
     codes: np.ndarray | None  # int32; None if there is one column
-    totals: Totals | None = None
 
 
 @dataclass(frozen=True, slots=True)

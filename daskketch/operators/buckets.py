@@ -86,11 +86,7 @@ class Buckets:
         elif slab.codes is None:
             row = self.numbers.row_of.get(int(slab.slots[0]))
             row = self.numbers.rows(slab.slots)[0] if row is None else row
-            arguments = self.numbers.sums[row], buckets, signs, frozen(slab.values)
-            if slab.totals is None:
-                scatter.add_column(*arguments)
-            else:
-                slab.totals.found = scatter.add_and_total(*arguments, slab.totals.response)
+            scatter.add_column(self.numbers.sums[row], buckets, signs, frozen(slab.values))
         else:
             only_signs = slab.values is None and signs.dtype == np.int8 and len(signs) <= _MOST_SIGNS
             panel = self.signs if only_signs else self.numbers

@@ -57,29 +57,6 @@ def add_column(sums: np.ndarray, buckets: np.ndarray, signs: np.ndarray, values:
         sums[buckets[i]] += signs[i] * (1.0 if values is None else np.float64(values[i]))
 
 
-@kernel(fastmath={"contract"})
-def add_and_total(
-    sums: np.ndarray, buckets: np.ndarray, signs: np.ndarray, values: np.ndarray, response: np.ndarray | None
-) -> tuple[float, float]:
-    """`add_column`, returning the plain sum and the sum times the response. The scatter hides their cost."""
-    total_a = total_b = cross_a = cross_b = 0.0  # two of each, so that an addition need not wait for the last
-    for pair in range(len(buckets) // 2):
-        i, j = np.uint64(2 * pair), np.uint64(2 * pair + 1)
-        a, b = np.float64(values[i]), np.float64(values[j])
-        sums[buckets[i]] += signs[i] * a
-        sums[buckets[j]] += signs[j] * b
-        total_a, total_b = total_a + a, total_b + b
-        if response is not None:
-            cross_a, cross_b = cross_a + a * response[i], cross_b + b * response[j]
-    if len(buckets) % 2:
-        a = np.float64(values[-1])
-        sums[buckets[-1]] += signs[-1] * a
-        total_a += a
-        if response is not None:
-            cross_a += a * response[-1]
-    return total_a + total_b, cross_a + cross_b
-
-
 @kernel
 def add_coded(
     sums: np.ndarray,

@@ -71,8 +71,8 @@ class Tally:
         weight, response = _weighted(rows)
         self.has_cross &= response is not None
         for product in rows.products():
-            owed = Totals(response) if weight is None else None
             if isinstance(product, Matrix):
+                owed = Totals(response) if weight is None else None
                 slots = self._assign(product.cells, nbytes)
                 yield MatrixSlab(slots, product.matrix, product.positions, owed)
                 sums, cross = (owed and owed.found) or _matrix_totals(product, weight, response)
@@ -80,14 +80,14 @@ class Tally:
                     rows.explain(product)
                 self.table[slots] += np.column_stack([np.full(len(slots), rows.n_kept), sums, cross])
             elif product.coded is None:
-                slots = self._assign([Cell(product.numbers)], nbytes)
-                yield Slab(slots, product.values, None, None if product.values is None else owed)
-                total, cross = (owed and owed.found) or _column_totals(rows, product, weight, response)
+                total, cross = _column_totals(rows, product, weight, response)
                 if not math.isfinite(total):
                     rows.explain(product)
+                slots = self._assign([Cell(product.numbers)], nbytes)
                 entry = self.table[slots[0]]
                 so_far = entry.tolist()  # Python's floats add faster, and without a warning for infinity
                 entry[:] = so_far[0] + rows.n_kept, so_far[1] + total, so_far[2] + cross
+                yield Slab(slots, product.values, None)
             else:
                 coded = product.coded
                 table = totals.of_levels(
