@@ -135,3 +135,13 @@ def test_sub_models_come_from_the_same_pass(panel):
     for formula in ("y ~ x", "w ~ y + kind", "y ~ 0 + kind"):
         reference = smf.ols(formula, data).fit()
         assert_same(sketch.ols(formula, cov="classical"), reference.params, reference.bse)
+
+
+def test_many_badly_scaled_columns_equal_statsmodels():
+    rng = np.random.default_rng(0)
+    X = np.cumsum(rng.normal(size=(2000, 150)), axis=1)
+    y, units = X.sum(axis=1) + rng.normal(size=2000), 10.0 ** rng.integers(-9, 9, 150)
+    fit = dsk.SketchedOLS(method="exact").fit(X * units, y).result_
+    reference = sm.OLS(y, sm.add_constant(X)).fit(cov_type="HC1")
+    np.testing.assert_allclose(fit.params.iloc[1:] * units, reference.params[1:], rtol=1e-8)
+    np.testing.assert_allclose(fit.bse.iloc[1:] * units, reference.bse[1:], rtol=1e-8)

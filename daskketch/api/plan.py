@@ -26,9 +26,9 @@ _ABOUT_THE_SAME = 1.5
 _IDLE_WORKER_BYTES = 350 << 20
 _STATES_IN_A_THREAD = 3  # two that are summed, and their sum
 
-# Nanoseconds of one core for each row and term, decoding included, measured on Snappy Parquet on a busy machine.
-_SKETCH_ROWS, _SKETCH_NS = (20_000, 100_000, 1_000_000), (17.0, 18.0, 31.0)
-_EXACT_NS, _EXACT_NS_FOR_EACH_PAIR, _SECOND_PASS = 8.0, 0.075, 1.2
+# Nanoseconds of one core for each row and term, decoding included, measured on Snappy Parquet.
+_SKETCH_ROWS, _SKETCH_NS = (20_000, 100_000, 1_000_000), (9.0, 10.0, 24.0)
+_EXACT_NS, _EXACT_NS_FOR_EACH_PAIR, _SECOND_PASS = 9.0, 0.03, 1.0
 
 
 @dataclass(frozen=True)

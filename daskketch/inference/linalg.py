@@ -1,5 +1,7 @@
 """Triangular factors, and a test of rank that depends on neither units nor offsets."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -7,6 +9,9 @@ from daskketch.errors import SketchError
 
 # Cholesky loses about this factor of the 16 digits, so it is trusted only up to here.
 MOST_CONDITION = 1e6
+# NumPy and SciPy each bring a BLAS, and the idle threads of one spin while the other works, which doubles the
+# time of a wide fit. So SciPy gets only jobs that are too small to wake its threads.
+_SMALL = 64
 
 
 def triangle(matrix: np.ndarray) -> np.ndarray:
@@ -17,9 +22,10 @@ def triangle(matrix: np.ndarray) -> np.ndarray:
     if not np.isfinite(norms).all():
         raise SketchError("The squares of the data overflow. Divide the largest columns by a constant.")
     if norms.all():
-        factor, failed = lapack.dpotrf(gram / norms / norms[:, None])
-        if not failed and lapack.dpocon(factor, 1.0)[0] * MOST_CONDITION > 1:
-            return factor * norms
+        with suppress(np.linalg.LinAlgError):
+            factor = np.linalg.cholesky(gram / norms / norms[:, None]).T
+            if lapack.dpocon(factor, 1.0)[0] * MOST_CONDITION > 1:
+                return factor * norms
     factor = np.zeros_like(gram)
     if len(matrix):
         factor[: len(matrix)] = np.linalg.qr(matrix, mode="r")
@@ -28,8 +34,15 @@ def triangle(matrix: np.ndarray) -> np.ndarray:
 
 def invert(factor: np.ndarray) -> np.ndarray:
     """The inverse of an upper triangle; NaN if it has none."""
-    inverse, failed = lapack.dtrtri(factor)
-    return np.full_like(factor, np.nan) if failed else inverse
+    if not factor.diagonal().all():
+        return np.full_like(factor, np.nan)
+    if len(factor) <= _SMALL:
+        return lapack.dtrtri(factor)[0]
+    half, inverse = len(factor) // 2, np.zeros_like(factor)
+    inverse[:half, :half], inverse[half:, half:] = invert(factor[:half, :half]), invert(factor[half:, half:])
+    with np.errstate(over="ignore", invalid="ignore"):
+        inverse[:half, half:] = -inverse[:half, :half] @ factor[:half, half:] @ inverse[half:, half:]
+    return inverse
 
 
 def has_full_rank(inverse: np.ndarray, tolerance: np.ndarray) -> bool:

@@ -20,7 +20,9 @@ _STREAM_BUFFER = 256 << 10
 def is_streamed(footer: Footer, group: int, request: Request) -> bool:
     """Whether a row group is too big to be one piece."""
     nrows = footer.groups[group].num_rows
-    return nrows > LAZY_ROWS or (request.whole_rows and nrows * len(request.columns) > 2 * _BATCH_VALUES)
+    # Streaming holds about 3 MB of pages for each column, so a short group takes less if it is held whole.
+    too_large = nrows > _BATCH_ROWS[1] and nrows * len(request.columns) > 2 * _BATCH_VALUES
+    return nrows > LAZY_ROWS or (request.whole_rows and too_large)
 
 
 def _codes_in_range(column: pa.DictionaryArray | pa.ChunkedArray) -> bool:
