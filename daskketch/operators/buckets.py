@@ -6,12 +6,11 @@ import numpy as np
 import scipy.sparse
 
 from daskketch.jit import frozen
-from daskketch.operators import scatter
+from daskketch.operators import pages, scatter
 from daskketch.operators.batch import MatrixSlab, Slab, Totals
 
 # A sum of this many random signs leaves 16 bits with a chance under 1e-13, even if all share one bucket.
 _MOST_SIGNS = 1 << 24
-_SMALL_BYTES, _AMPLE_BYTES = 64 << 10, 256 << 20
 
 
 @dataclass
@@ -26,13 +25,18 @@ class Panel:
         known, row_of = len(self.row_of), self.row_of
         rows = [row_of.setdefault(slot, len(row_of)) if slot >= 0 else 0 for slot in slots.tolist()]
         if len(row_of) > len(self.sums):
-            # Pages that are never touched cost nothing, so ample room is cheaper than copying.
-            length, each = self.sums.shape[1], self.sums.shape[1] * self.sums.itemsize
-            room = 4 * len(row_of) + 16 if each * len(row_of) < _SMALL_BYTES else _AMPLE_BYTES // each
-            wider = np.zeros((len(row_of) + max(room, len(row_of) // 4), length), self.sums.dtype)
+            wider = pages.unfilled((self._room_for(len(row_of)), self.sums.shape[1]), self.sums.dtype)
             wider[:known] = self.sums[:known]
             self.sums = wider
+        self.sums[known : len(row_of)] = 0
         return np.array(rows)
+
+    def _room_for(self, count: int) -> int:
+        """Pages that are never touched cost nothing, so ample room is cheaper than copying."""
+        each = self.sums.shape[1] * self.sums.itemsize
+        if each * count <= pages.SMALL_BYTES:
+            return min(5 * count + 16, pages.SMALL_BYTES // each)
+        return pages.BLOCK_BYTES // each if each * count <= pages.BLOCK_BYTES else 2 * count
 
     @property
     def slots(self) -> np.ndarray:
@@ -111,7 +115,7 @@ class Buckets:
             )
             return
         if identity not in self.by_row:
-            self.by_row[identity] = slab.slots, np.zeros((self.numbers.sums.shape[1], len(slab.slots)))
+            self.by_row[identity] = slab.slots, pages.zeros((self.numbers.sums.shape[1], len(slab.slots)))
         totals = slab.totals or Totals(None)
         sums = self.by_row[identity][1]
         totals.found = scatter.add_rows(sums, frozen(matrix), slab.positions, buckets, signs, totals.response)

@@ -8,7 +8,7 @@ import numpy as np
 
 from daskketch.compressed import Compressed, Law, Moments
 from daskketch.jit import frozen
-from daskketch.operators import scatter
+from daskketch.operators import pages, scatter
 from daskketch.operators.base import Operator, Recipe, Reduction
 from daskketch.operators.batch import Batch
 from daskketch.operators.buckets import Buckets
@@ -36,9 +36,10 @@ class _Hashed(Reduction[Buckets]):
         for slab in batch.slabs:
             for buckets, signs in placements:
                 state.add(slab, buckets, signs)
+            del slab  # as in `Tally.slabs`
 
     def combine(self, states: Sequence[Buckets], slots: Sequence[np.ndarray], width: int) -> Buckets:
-        total = np.zeros((width, self.length))
+        total = pages.zeros((width, self.length))
         for state, places in zip(states, slots, strict=True):
             state.add_to(total, places)
         return Buckets.holding(total)

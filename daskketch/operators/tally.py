@@ -102,6 +102,7 @@ class Tally:
                 slots[used] = self._assign(product.cells(used), nbytes)
                 np.add.at(self.table, slots[used], table[used])
                 yield Slab(slots, product.values, coded.codes)
+            del product  # so that the next column is decoded into the same memory, which is still in cache
 
     def _assign(self, cells: Sequence[Cell], nbytes: Callable[[int], int]) -> np.ndarray:
         known = len(self.slots)
