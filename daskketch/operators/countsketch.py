@@ -58,7 +58,13 @@ class _Hashed(Reduction[Buckets]):
     ) -> Placement:
         """Buckets among the `count` from `first` on, or those of the row's band, and signs times weight**power."""
         key = stream_key(self.recipe.seed, "countsketch", stream, batch.key)
-        buckets, signs = np.empty(batch.nrows, np.uint32), np.empty(batch.nrows, np.int8)
+        short = (
+            edges is None and self.length + scatter.SPARE_BUCKETS <= 1 << 16
+        )  # every column reads them again
+        buckets, signs = (
+            np.empty(batch.nrows, np.uint16 if short else np.uint32),
+            np.empty(batch.nrows, np.int8),
+        )
         if edges is None:
             scatter.place(key, batch.offset, first, count, buckets, signs)
         else:

@@ -14,7 +14,7 @@ from daskketch.sources.parquet.selection import Selection
 LAZY_ROWS = 1 << 20  # pyarrow's default row group
 _BATCH_VALUES = 1 << 24  # 128 MB of doubles
 _BATCH_ROWS = (1 << 10, 1 << 18)
-_STREAM_BUFFER = 256 << 10
+_PAGE_BUFFER, _STREAM_BUFFER = 64 << 10, 256 << 10
 
 
 def is_streamed(footer: Footer, group: int, request: Request) -> bool:
@@ -88,7 +88,9 @@ class OpenFile:
     def pieces(self, label: str, group: int) -> Iterator[Piece]:
         offset, nrows = self.footer.offsets[group], self.footer.groups[group].num_rows
         if not is_streamed(self.footer, group, self._request):
-            yield _GroupPiece(self, label, offset, nrows, group, self._decoder(group, 0))
+            # From a disk, a page at a time stays in cache. Bytes that were fetched are already whole.
+            buffer_size = _PAGE_BUFFER if isinstance(self._source, pa.OSFile) else 0
+            yield _GroupPiece(self, label, offset, nrows, group, self._decoder(group, buffer_size))
             return
         # The batch is sized by the file's columns, so that every model sees the same pieces.
         fewest, most = _BATCH_ROWS
