@@ -58,13 +58,9 @@ class _Hashed(Reduction[Buckets]):
     ) -> Placement:
         """Buckets among the `count` from `first` on, or those of the row's band, and signs times weight**power."""
         key = stream_key(self.recipe.seed, "countsketch", stream, batch.key)
-        short = (
-            edges is None and self.length + scatter.SPARE_BUCKETS <= 1 << 16
-        )  # every column reads them again
-        buckets, signs = (
-            np.empty(batch.nrows, np.uint16 if short else np.uint32),
-            np.empty(batch.nrows, np.int8),
-        )
+        # Every column reads the buckets again, so they are kept as short as they can be.
+        dtype = np.uint16 if self.length + scatter.SPARE_BUCKETS <= 1 << 16 else np.uint32
+        buckets, signs = np.empty(batch.nrows, dtype), np.empty(batch.nrows, np.int8)
         if edges is None:
             scatter.place(key, batch.offset, first, count, buckets, signs)
         else:

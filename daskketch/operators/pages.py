@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 BLOCK_BYTES = 128 << 20
-SMALL_BYTES = 8 << 20
+SMALL_BYTES = 8 << 20  # up to here, the allocator reuses memory by itself
 _MOST_IDLE = 3  # two accumulators and their sum
 
 _idle: deque[np.ndarray] = deque(maxlen=_MOST_IDLE)

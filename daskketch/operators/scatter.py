@@ -37,12 +37,13 @@ def place_in_bands(
     signs: np.ndarray,
 ) -> None:
     one, two = key[0], key[1]
+    highs = np.empty(len(buckets), np.uint32)
     for i in range(len(buckets)):  # in two loops, so that the hashing is vectorised
         bits = draw(one, two, offset + i)
-        buckets[i] = bits >> _HALF
+        highs[i] = bits >> _HALF
         signs[i] = _sign(bits)
     for i in range(len(buckets)):
-        buckets[i] = np.uint64(first[band[i]]) + (np.uint64(buckets[i]) * np.uint64(count[band[i]]) >> _HALF)
+        buckets[i] = np.uint64(first[band[i]]) + (np.uint64(highs[i]) * np.uint64(count[band[i]]) >> _HALF)
 
 
 @kernel

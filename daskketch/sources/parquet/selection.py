@@ -41,11 +41,12 @@ class OneGroup(NamedTuple):
     group: int
 
 
-def parts_of(file: Input) -> list[Part]:
-    count = -(-file.size // SHARE_BYTES)
+def parts_of(file: Input, read: float) -> list[Part]:
+    """`read` is the share of the columns that a pass reads. It weighs the parts, and does not change them."""
+    count, nbytes = -(-file.size // SHARE_BYTES), round(file.size * read)
     if count <= 1:
-        return [Part(file.key, file.size, Share(file, 0, 1))]
-    return [Part(f"{file.key}#{at}", file.size // count, Share(file, at, count)) for at in range(count)]
+        return [Part(file.key, nbytes, Share(file, 0, 1))]
+    return [Part(f"{file.key}#{at}", nbytes // count, Share(file, at, count)) for at in range(count)]
 
 
 def by_file(parts: Sequence[Part]) -> list[tuple[Input, list[Part]]]:

@@ -39,7 +39,8 @@ class ParquetSource(Source):
         return Selection(columns, self._filter, self._partitions, folder_keys)
 
     def parts(self, request: Request) -> Sequence[Part]:
-        return [part for file in self.inputs for part in parts_of(file)]
+        read = max(len(request.columns), 1) / max(len(self.schema), 1)
+        return [part for file in self.inputs for part in parts_of(file, read)]
 
     def reader(self, request: Request) -> Reader:
         kind = _LocalReader if self._footers.storage.is_local else _RemoteReader
