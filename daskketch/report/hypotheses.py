@@ -1,5 +1,6 @@
 """Test results that print as tables."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,11 +13,11 @@ from daskketch.report.records import some
 from daskketch.report.summary import Summary
 
 
-class Printable:
+class Printable(ABC):
     """Shows its summary at a prompt and in a notebook."""
 
-    def summary(self) -> Summary:
-        raise NotImplementedError
+    @abstractmethod
+    def summary(self) -> Summary: ...
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -1,5 +1,6 @@
 """The attributes by which maketables knows a model. It is not imported here."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -18,7 +19,7 @@ _COLUMNS = {
 }
 
 
-class Plugin:
+class Plugin(ABC):
     _latex: bool = False
 
     __maketables_stat_labels__: ClassVar = {
@@ -29,11 +30,11 @@ class Plugin:
     }
 
     @property
-    def _regression(self) -> Regression:
-        raise NotImplementedError
+    @abstractmethod
+    def _regression(self) -> Regression: ...
 
-    def tidy(self) -> pd.DataFrame:
-        raise NotImplementedError
+    @abstractmethod
+    def tidy(self) -> pd.DataFrame: ...
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:

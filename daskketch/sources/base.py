@@ -50,7 +50,9 @@ class Request:
 
     columns: tuple[str, ...]
     coded: frozenset[str] = frozenset()
-    whole_rows: bool = False  # all columns of a piece are held at once, within WHOLE_ROWS_BYTES
+    whole_rows: bool = (
+        False  # all columns of a piece are held at once, so it should stay near WHOLE_ROWS_BYTES
+    )
 
 
 @dataclass(frozen=True, slots=True)

@@ -44,7 +44,7 @@ def covers(fit, full):
 )
 def test_intervals_cover_the_full_fit_on_sorted_data(drifting, options):
     folder, _, full = drifting
-    count = trials(60)
+    count = trials(60, 600)
     rate = np.mean([covers(dsk.ols("y ~ x", folder, seed=seed, **options), full) for seed in range(count)])
     print(options, count, rate)
     assert rate >= min(0.92, 0.95 - 3 * np.sqrt(0.95 * 0.05 / count))
