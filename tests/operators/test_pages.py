@@ -1,5 +1,7 @@
 """Reused memory is never shared with an array that still lives, and never shows in a sketch."""
 
+import gc
+
 import numpy as np
 
 import daskketch as dsk
@@ -9,6 +11,7 @@ SHAPE = (100, 20_000)
 
 
 def test_memory_is_reused_only_once_its_last_view_is_gone():
+    gc.collect()  # so that no sketch of an earlier test gives its memory back meanwhile
     view = pages.zeros(SHAPE)[:3].T
     address = view.ctypes.data
     assert not np.shares_memory(view, pages.zeros(SHAPE))
