@@ -88,7 +88,8 @@ class ReducedForm:
         if not restricted:
             return spread
         spare = fit.df + self.excluded  # no coefficient of an instrument was fitted
-        return replace(spread, covariance=spread.covariance * (fit.df / spare))
+        # A score test does not reject too often as a Wald test does, so it needs no warning of that.
+        return replace(spread, covariance=spread.covariance * (fit.df / spare), row_wise=False)
 
     def structural_variance(self, cov: str) -> Variance:
         """For the regression of the fit's residual on Z, from that residual itself."""
