@@ -78,9 +78,9 @@ class Sketch:
 
     def save(self, url: Any, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write one Parquet file to a path or an fsspec URL. `load` reads it, and so can R, DuckDB or pandas."""
-        from daskketch.value import file
+        from daskketch.value import saving
 
-        file.save(self._record, url, storage_options)
+        saving.save(self._record, url, storage_options)
 
     def ols(
         self,

@@ -29,12 +29,7 @@ _FIRST_FETCH = 64 << 10
 Options = Mapping[str, Any] | None
 
 
-def save(record: Record, url: Any, storage_options: Options = None) -> None:
-    storage, url = store.locate(url, storage_options)
-    if any(file.url == url for each in record.coverage for file in each.inputs):
-        raise SketchError(
-            f"{url} is one of the files that were sketched. Save the sketch under another name."
-        )
+def to_bytes(record: Record) -> memoryview:
     columns, layout = to_columns(record)
     heading = {"format": "daskketch", "version": VERSION, "written_by": __version__}
     text = as_text({**heading, **layout, **describe_record(record), "sha256": _sha256(columns.values())})
@@ -42,7 +37,7 @@ def save(record: Record, url: Any, storage_options: Options = None) -> None:
     with pq.ParquetWriter(sink, table.schema, use_dictionary=False, store_schema=False) as writer:
         writer.write_table(table)
         writer.add_key_value_metadata({_DESCRIPTION: text, _CHECKSUM: _sha256([text.encode()])})
-    store.write(storage, url, memoryview(sink.getvalue()))
+    return memoryview(sink.getvalue())
 
 
 def load(url: Any, storage_options: Options = None) -> Record:
