@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from daskketch.design.values import Level
 from daskketch.errors import SketchError
 from daskketch.sources.base import Kind
@@ -36,6 +38,7 @@ class Cell(NamedTuple):
 
 # Integers, floats and booleans are all numbers, and 1 and 1.0 are one level. Other styles do not mix.
 _NUMERIC_LEVELS = {"integer levels", "decimal levels", "true or false"}
+ROUNDING = {"float32": 2.0**-24, "float16": 2.0**-11}  # the relative error of a stored value
 
 
 @dataclass
@@ -55,6 +58,13 @@ class Observed:
                     f"{code} holds {other} in {place} but {style} in {origin}. Store it as one type everywhere."
                 )
         seen[style] = origin
+
+    def note_fact(self, code: str, fact: str, origin: str) -> None:
+        """Record something that holds for the data if it holds in any piece. Facts never conflict."""
+        self.note_style(f"{fact}: {code}", fact, origin)
+
+    def has_fact(self, code: str, fact: str) -> bool:
+        return f"{fact}: {code}" in self.styles
 
     def note_order(self, code: str, order: tuple[Level, ...] | None) -> None:
         if self.orders.setdefault(code, order) != order:
@@ -107,6 +117,15 @@ class Basis:
             for code, suffix in cell.numbers:
                 found.setdefault(code, {})[suffix] = None
         return {code: list(suffixes) for code, suffixes in found.items()}
+
+    @cached_property
+    def rounding(self) -> np.ndarray:
+        """For each cell, the relative rounding error of its stored values. Double precision counts as 0."""
+        errors = {
+            code: max(error * self.observed.has_fact(code, name) for name, error in ROUNDING.items())
+            for code in self.suffixes
+        }
+        return np.array([max((errors[code] for code, _ in cell.numbers), default=0.0) for cell in self.cells])
 
     def holds_levels(self, code: str) -> bool:
         """Whether the code gives levels by itself, and not only inside C()."""

@@ -21,6 +21,7 @@ from daskketch.sources.base import Kind, Piece
 
 _HELD_BYTES = 256 << 20  # past this, a column is decoded a second time rather than kept
 _SMALL_PIECE = 1 << 18  # values: so few stay in cache, and settling them first is free
+_SAMPLED_ROWS = 128
 
 Values = Coded | dict[Suffix, np.ndarray]
 
@@ -140,6 +141,7 @@ class Rows:
             or (column.null_count and self._among_kept(column.is_null().to_numpy(zero_copy_only=False)).any())
         ):
             raise LateMissing
+        self._note_rounding(variable[0], column)
         return Product(name, ((variable[0], None),), values.numbers(column))
 
     def explain(self, product: Product | Matrix) -> NoReturn:
@@ -159,7 +161,22 @@ class Rows:
             return None
         plain = {v: factor for v, factor in self.design.factors.items() if v not in self._settled}
         found = self.piece.row_major([factor.columns[0] for factor in plain.values()]) if plain else None
-        return Matrix([Cell(((code, None),)) for code, _ in plain], *found) if found else None
+        if not found:
+            return None
+        matrix, positions = found
+        if matrix.dtype == np.float32:
+            # Columns are costly to scan in a row-major matrix, so evenly spaced rows decide.
+            sample = matrix[:: max(1, self.piece.nrows // _SAMPLED_ROWS)][:, positions]
+            sample = sample if isinstance(sample, np.ndarray) else sample.toarray()
+            rounded = values.inexact(sample, "float32").any(axis=0) | ~sample.any(axis=0)
+            for code, _ in itertools.compress(plain, rounded):
+                self.observed.note_fact(code, "float32", self.piece.origin)
+        return Matrix([Cell(((code, None),)) for code, _ in plain], matrix, positions)
+
+    def _note_rounding(self, code: str, column: Array) -> None:
+        stored = values.short_float(column)
+        if stored and not self.observed.has_fact(code, stored) and values.is_rounded(column, stored):
+            self.observed.note_fact(code, stored, self.piece.origin)
 
     def _settle(self, variable: Variable, factor: Factor) -> None:
         found, missing = self._compute(factor)
@@ -191,7 +208,11 @@ class Rows:
             raise SketchError(f"The term {factor.name!r} must give numbers, or one column of levels.")
         for column in outputs.values():
             missing = values.either(missing, values.nulls(column))
-        return {suffix: values.numbers(column) for suffix, column in outputs.items()}, missing
+        found = {suffix: values.numbers(column) for suffix, column in outputs.items()}
+        if any(each.dtype.kind == "f" for each in found.values()):  # a comparison is exact
+            for column in columns:
+                self._note_rounding(factor.code, column)
+        return found, missing
 
     def _levels(
         self, factor: Factor, column: Array, missing: np.ndarray | None

@@ -22,6 +22,12 @@ _NATIVE: dict[type, np.dtype] = {
     pa.Int64Array: np.dtype("i8"),
     pa.Int32Array: np.dtype("i4"),
 }
+_SHORT_FLOATS: dict[object, str] = {
+    "f": "float32",
+    "e": "float16",
+    pa.FloatArray: "float32",
+    pa.HalfFloatArray: "float16",
+}
 _DIRECT_CODES = 1 << 16  # integers within this range are their own codes
 
 
@@ -106,6 +112,32 @@ def numbers(column: pa.Array | np.ndarray) -> np.ndarray:
             return ticks * 86400.0 if dtype.bit_width == 32 else ticks / 1000
         return ticks / _TICKS_PER_SECOND[dtype.unit]
     return numbers(column.cast(pa.float64(), safe=False))
+
+
+def short_float(column: pa.Array | np.ndarray) -> str | None:
+    """The name of the column's type, if that is float32 or float16."""
+    if isinstance(column, np.ndarray):
+        return _SHORT_FLOATS.get(column.dtype.char)
+    if isinstance(column, pa.DictionaryArray):
+        return short_float(column.dictionary)
+    return _SHORT_FLOATS.get(type(column))
+
+
+def is_rounded(column: pa.Array | np.ndarray, stored: str) -> bool:
+    """Whether a column of short floats holds anything but the whole numbers that its type stores exactly."""
+    if isinstance(column, pa.DictionaryArray):
+        column = column.dictionary
+    for part in (column[:64], column):  # the first few values nearly always decide
+        found = inexact(numbers(part), stored)
+        absent = nulls(part)
+        if (found if absent is None else found & ~absent).any():
+            return True
+    return False
+
+
+def inexact(values: np.ndarray, stored: str) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return (np.floor(values) < values) | (np.abs(values) > 2.0 ** (np.finfo(stored).nmant + 1))
 
 
 def coded(column: pa.Array | np.ndarray) -> tuple[Coded, np.ndarray | None, pa.DataType]:

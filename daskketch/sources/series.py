@@ -72,11 +72,11 @@ def _from_numpy(values: np.ndarray, kind: Kind) -> Column:
     dtype = values.dtype
     if dtype.kind in "OT":
         return _from_objects(values.astype(object, copy=False), mask, kind)
-    if dtype.kind == "f" and dtype.itemsize not in (4, 8):
+    if dtype.kind == "f" and dtype.itemsize > 8:
         values = values.astype(np.float64)
     elif not dtype.isnative:
         values = values.astype(dtype.newbyteorder("="))
-    if dtype.kind in "biuf" and mask is None:
+    if dtype.kind in "biuf" and mask is None and dtype.char != "e":
         return values
     if dtype.kind in "Mm" and np.datetime_data(dtype)[0] not in ("s", "ms", "us", "ns"):
         values = values.astype(f"{dtype.kind}8[s]")
