@@ -9,24 +9,27 @@ import pyarrow as pa
 import pytest
 import statsmodels.formula.api as smf
 from linearmodels.iv import IV2SLS
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import daskketch as dsk
 from benchmarks.papers.ahfock import FLIGHTS_MODEL, flights
 from daskketch.operators import METHODS
-from tests.support.trials import assert_rate, trials
+from tests.support.trials import assert_calibrated, trials
 
 
-def covered(fit, truth):
+def pvalues_at(fit, truth):
+    """Each coefficient's test of its true value, which rejects exactly when the interval misses."""
+    pvalues = np.asarray(fit.t_test((np.eye(len(fit.params)), truth)).pvalue)
     low, high = fit.conf_int().to_numpy().T
-    return (low <= truth) & (truth <= high)
+    assert_array_equal((low <= truth) & (truth <= high), pvalues >= 0.05)
+    return pvalues
 
 
 @pytest.mark.parametrize(
     ("n", "m", "J"), [(20_000, 200, 1), (100_000, 100, 10), (20_000, 10_000, 1), (20_000, 1000, 10)]
 )
 def test_default_tests_hold_their_size(n, m, J):
-    rng, rejected = np.random.default_rng([n, m, J]), []
+    rng, pvalues = np.random.default_rng([n, m, J]), []
     for seed in range(trials(100)):
         z, e, v = rng.standard_normal((3, n))
         # Every slope is zero. The errors are correlated with x, and those of `uneven` have scale exp(z).
@@ -34,8 +37,8 @@ def test_default_tests_hold_their_size(n, m, J):
         sketch = dsk.sketch(data, m=m, J=J, seed=seed)
         fits = [sketch.ols(f"{y} ~ z") for y in ("even", "uneven")]
         fits += [sketch.iv(f"{y} ~ [x ~ z]") for y in ("even", "uneven")]
-        rejected.append([fit.pvalues.iloc[1] < 0.05 for fit in fits])
-    assert_rate(rejected, 0.035, 0.065, nominal=0.05, label=f"J={J}, mJ/n={m * J / n}")
+        pvalues.append([fit.pvalues.iloc[1] for fit in fits])
+    assert_calibrated(pvalues, 0.035, 0.065, label=f"J={J}, mJ/n={m * J / n}")
 
 
 @pytest.mark.parametrize("J", [1, 10])
@@ -45,32 +48,27 @@ def test_intervals_cover_the_full_fit_of_the_flights_model(J):
         dsk.ols(FLIGHTS_MODEL, data, m=5000 // J, J=J, seed=seed, target="sample")
         for seed in range(trials(30, 400))
     )
-    hits = np.array([covered(fit, full) for fit in fits])
-    # The 47 coefficients are correlated, so a trial is worth only about five independent ones.
-    assert_rate(np.repeat(hits.mean(axis=1), 5), 0.93, 0.97, label=f"flights, J={J}")
+    assert_calibrated([[pvalues_at(fit, full)] for fit in fits], label=f"flights, J={J}")
 
 
 @pytest.mark.filterwarnings("ignore:.*were not averaged:daskketch.SketchWarning")
 @pytest.mark.parametrize(("m", "J"), [(500, 1), (500, 10)])
 def test_a_level_seen_in_three_rows_is_covered(m, J):
-    rng, hits = np.random.default_rng([m, J]), []
+    rng, pvalues = np.random.default_rng([m, J]), []
     level = pa.array(np.where(np.arange(10_000) < 3, "rare", "common"))
     for seed in range(trials(150, 1000)):
         x, y = rng.standard_normal((2, len(level)))
         fit = dsk.ols("y ~ x + level", pa.table({"y": y, "x": x, "level": level}), m=m, J=J, seed=seed)
-        hits.append(fit.pvalues["level[T.rare]"] > 0.05)
-    assert np.mean(hits) >= 0.9
-    assert_rate(hits, 0.9, 1, label=f"three rows, J={J}")
+        pvalues.append(fit.pvalues["level[T.rare]"])
+    assert np.mean(np.less(pvalues, 0.05)) <= 0.1
+    assert_calibrated(pvalues, 0.02, 0.1, label=f"three rows, J={J}")
 
 
 @pytest.mark.filterwarnings("ignore:Rows chosen by leverage:daskketch.SketchWarning")
 @pytest.mark.parametrize("method", [method for method in METHODS if method != "exact"])
 def test_every_method_covers_both_targets(method):
-    """Both targets at mJ/n = 0.01 without and with heteroskedasticity, then at 0.25 without.
-
-    The four slopes are exchangeable and uncorrelated, so each fit counts as four trials.
-    """
-    rng, hits = np.random.default_rng(len(method)), []
+    """Both targets at mJ/n = 0.01 without and with heteroskedasticity, then at 0.25 without. Slopes are pooled."""
+    rng, pvalues = np.random.default_rng(len(method)), []
     for seed in range(trials(20, 500)):
         cells = []
         for n, responses in [(30_000, ["even", "uneven"]), (1200, ["even"])]:
@@ -82,16 +80,16 @@ def test_every_method_covers_both_targets(method):
                     pa.table(columns), f"{y} ~ a + b + c + d", method=method, m=300, seed=seed
                 )
                 full = np.linalg.solve(X @ X.T, X @ columns[y])
-                cells += [covered(sketch.ols(), 0)[1:], covered(sketch.ols(target="sample"), full)[1:]]
-        hits.extend(np.transpose(cells))
-    assert_rate(hits, 0.93, 0.97, label=method)
+                cells += [sketch.ols().pvalues.iloc[1:], pvalues_at(sketch.ols(target="sample"), full)[1:]]
+        pvalues.append(cells)
+    assert_calibrated(pvalues, label=method)
 
 
 @pytest.mark.filterwarnings("ignore:.*unequal clusters|.*unusual clusters:daskketch.SketchWarning")
 @pytest.mark.parametrize(("order", "J"), [("sorted", 1), ("shuffled", 10)])
 @pytest.mark.parametrize("count", [400, 20_000])
 def test_clustered_tests_hold_their_size(count, order, J):
-    rng, rejected = np.random.default_rng([count, J]), []
+    rng, pvalues = np.random.default_rng([count, J]), []
     firm = np.arange(40_000) * count // 40_000
     if order == "shuffled":
         firm = rng.permutation(firm)
@@ -100,8 +98,8 @@ def test_clustered_tests_hold_their_size(count, order, J):
         fit = dsk.ols(
             "y ~ x", pa.table({"y": y, "x": x, "firm": firm}), m=4000 // J, J=J, seed=seed, cluster="firm"
         )
-        rejected.append(fit.pvalues["x"] < 0.05)
-    assert_rate(rejected, 0.035, 0.065, nominal=0.05, label=f"{count} clusters, {order}, J={J}")
+        pvalues.append(fit.pvalues["x"])
+    assert_calibrated(pvalues, 0.035, 0.065, label=f"{count} clusters, {order}, J={J}")
 
 
 @pytest.fixture(scope="module")
@@ -149,7 +147,7 @@ def test_an_aggregated_table_has_the_errors_and_fit_of_its_repeated_rows():
 
 
 def test_joint_tests_hold_their_size_or_warn():
-    rng, rejected = np.random.default_rng(0), []
+    rng, pvalues = np.random.default_rng(0), []
     table, slopes = rng.standard_normal((30_000, 17)), np.eye(17)[1:]
     with pytest.warns(dsk.SketchWarning, match="16 restrictions.*3,200 or more"):
         dsk.ols("x0 ~ .", table, m=500, seed=0).f_test(slopes)
@@ -157,5 +155,5 @@ def test_joint_tests_hold_their_size_or_warn():
         table[:, 0] = rng.standard_normal(len(table)) * np.exp(table[:, 1] / 2)
         mends = ({"m": 3300}, {"m": 500, "method": "gaussian"})
         fits = [dsk.ols("x0 ~ .", table, seed=seed, **mend) for mend in mends]
-        rejected.append([fit.f_test(slopes).pvalue < 0.05 for fit in fits])
-    assert_rate(rejected, 0.035, 0.075, nominal=0.05, label="16 restrictions")
+        pvalues.append([fit.f_test(slopes).pvalue for fit in fits])
+    assert_calibrated(pvalues, 0.035, 0.075, label="16 restrictions")

@@ -4,6 +4,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import daskketch as dsk
+from tests.support.passes import counted_file
 
 FORMULA = "y ~ x + z + s"
 
@@ -27,7 +28,6 @@ def test_one_step_is_ahfocks_formula_with_full_data_errors(table):
     step = np.linalg.solve(sketched.T @ sketched, X.T @ (table.y - X @ start.params))
     np.testing.assert_allclose(refined.params, start.params + step, rtol=1e-8)
     np.testing.assert_allclose(refined.bse, full.bse[names], rtol=1e-8)
-    assert refined.passes == 2
 
 
 def test_a_tolerance_reaches_the_full_fit(table):
@@ -35,7 +35,20 @@ def test_a_tolerance_reaches_the_full_fit(table):
     full = smf.ols(FORMULA, table).fit()
     np.testing.assert_allclose(refined.params, full.params[refined.params.index], rtol=1e-8)
     np.testing.assert_allclose(refined.bse, full.bse[refined.params.index], rtol=1e-8)
-    assert refined.passes == 1
+
+
+@pytest.mark.filterwarnings("ignore:One step leaves:daskketch.SketchWarning")
+@pytest.mark.parametrize(
+    ("options", "count"),
+    [({}, 2), ({"tol": 1e-6}, 2), ({"cov": "classical"}, 1), ({"cov": "classical", "tol": 1e-6}, 1)],
+    ids=str,
+)
+def test_the_passes_that_are_reported_are_those_that_were_made(table, options, count):
+    with counted_file(table) as file:
+        start = dsk.ols(FORMULA, file.url, m=8000, seed=1)
+        assert file.passes() == 1
+        refined = dsk.refine(start, file.url, **options)
+        assert file.passes() == refined.passes == count
 
 
 def test_one_step_brings_2sls_nearer(table):

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 import daskketch as dsk
 from tests.support.months import parts_read
 from tests.support.s3 import s3_proxy, s3_server
-from tests.support.trials import trials
+from tests.support.trials import assert_calibrated, trials
 
 GROUPS, ROWS = 1000, 200
 
@@ -27,11 +27,6 @@ def drifting(tmp_path_factory):
     return folder, table, smf.ols("y ~ x", table).fit()
 
 
-def covers(fit, full):
-    low, high = fit.conf_int().loc["x"]
-    return low <= full.params["x"] <= high
-
-
 @pytest.mark.filterwarnings("ignore::daskketch.SketchWarning")
 @pytest.mark.parametrize(
     "options",
@@ -45,9 +40,9 @@ def covers(fit, full):
 def test_intervals_cover_the_full_fit_on_sorted_data(drifting, options):
     folder, _, full = drifting
     count = trials(60, 600)
-    rate = np.mean([covers(dsk.ols("y ~ x", folder, seed=seed, **options), full) for seed in range(count)])
-    print(options, count, rate)
-    assert rate >= min(0.92, 0.95 - 3 * np.sqrt(0.95 * 0.05 / count))
+    fits = (dsk.ols("y ~ x", folder, seed=seed, **options) for seed in range(count))
+    pvalues = [fit.t_test(([0, 1], full.params["x"])).pvalue for fit in fits]
+    assert_calibrated(pvalues, 0.035, 0.065, label=str(options))
 
 
 def test_a_fraction_is_the_fit_on_whole_row_groups_with_their_jackknife(drifting):

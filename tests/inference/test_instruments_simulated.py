@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import daskketch as dsk
-from daskketch.inference import estimate, intervals
+from daskketch.inference import estimate, t_test
 from daskketch.inference.instruments import specification
 from daskketch.inference.instruments.anderson_rubin import anderson_rubin, anderson_rubin_set
 from daskketch.inference.instruments.reduced_form import ReducedForm
 from daskketch.inference.options import resolve
 from daskketch.inference.solution import solve
 from tests.support import compress as c
-from tests.support.trials import assert_rate, trials
+from tests.support.trials import assert_calibrated, trials
 
 N, M, CLUSTERS = 3000, 500, 300
 
@@ -63,50 +63,48 @@ def stacked(problem, cov=None):
 
 @pytest.mark.parametrize("law", LAWS)
 def test_robust_tests_hold_their_size(law):
-    rng, rejected = np.random.default_rng(1), []
+    rng, pvalues = np.random.default_rng(1), []
     for _ in range(trials(50)):
         form = fitted(rng, law, 0.5, endogeneity=0)
-        rejected.append(
-            [test(form).pvalue < 0.05 for test in (specification.hansen_j, specification.wu_hausman)]
-        )
-    assert_rate(rejected, 0.035, 0.065, 0.05, f"{law}: Hansen, Wu-Hausman")
+        pvalues.append([test(form).pvalue for test in (specification.hansen_j, specification.wu_hausman)])
+    assert_calibrated(pvalues, 0.035, 0.065, f"{law}: Hansen, Wu-Hausman")
 
 
 @pytest.mark.parametrize("law", ["countsketch", "independent", "dense", "resampled"])
 def test_classical_tests_hold_their_size(law):
-    rng, rejected = np.random.default_rng(2), []
+    rng, pvalues = np.random.default_rng(2), []
     for _ in range(trials(40)):
         form = fitted(rng, law, 0.5, uneven=False, endogeneity=0, cov="classical")
         tests = specification.sargan(form), specification.wu_hausman(form), anderson_rubin(form, np.ones(1))
-        rejected.append([test.pvalue < 0.05 for test in tests])
-    assert_rate(rejected, 0.035, 0.065, 0.05, f"{law}: Sargan, Wu-Hausman, Anderson-Rubin")
+        pvalues.append([test.pvalue for test in tests])
+    assert_calibrated(pvalues, 0.035, 0.065, f"{law}: Sargan, Wu-Hausman, Anderson-Rubin")
 
 
 @pytest.mark.parametrize("law", LAWS)
 def test_anderson_rubin_sets_cover_when_the_first_stage_f_is_near_two(law):
-    rng, covered, strengths = np.random.default_rng(3), [], []
+    rng, pvalues, strengths = np.random.default_rng(3), [], []
     for trial in range(trials(50)):
         form = fitted(rng, law, LAWS[law][1] ** -0.5)
-        covered.append(anderson_rubin(form, np.ones(1)).pvalue > 0.05)
+        pvalues.append(anderson_rubin(form, np.ones(1)).pvalue)
         if trial < 200:
             strengths.append(specification.kleibergen_paap(form).statistic)
         if trial % 50 == 0:  # a set costs dozens of tests
-            assert (1.0 in anderson_rubin_set(form, 0.05)) == covered[-1]
+            assert (1.0 in anderson_rubin_set(form, 0.05)) == (pvalues[-1] > 0.05)
     assert 1.3 < np.mean(strengths) < 2.9
-    assert_rate(covered, 0.93, 0.97, label=f"{law}: F {np.mean(strengths):.2f}, Anderson-Rubin")
+    assert_calibrated(pvalues, label=f"{law}: F {np.mean(strengths):.2f}, Anderson-Rubin")
 
 
 @pytest.mark.parametrize("law", ["countsketch", "dense", "clustered"])
 def test_rank_tests_hold_their_size(law):
-    rng, rejected, clustered = np.random.default_rng(4), [], law == "clustered"
+    rng, pvalues, clustered = np.random.default_rng(4), [], law == "clustered"
     for _ in range(trials(40)):
         A = draw(rng, 0.5, cluster=GROUP if clustered else None)
         A = np.insert(A, 6, A[:, 1] + rng.standard_normal(N), axis=1)  # with the same first stage as x
         problem = c.iv(LAWS[law][0](rng, A), (1, 6), (2, 3, 4), clustered=clustered)
         form = stacked(problem)
         tests = [specification.kleibergen_paap, *[specification.cragg_donald] * (not clustered)]
-        rejected.append([test(form).pvalue < 0.05 for test in tests])
-    assert_rate(rejected, 0.035, 0.065, 0.05, f"{law}: Kleibergen-Paap, Cragg-Donald")
+        pvalues.append([test(form).pvalue for test in tests])
+    assert_calibrated(pvalues, 0.035, 0.065, f"{law}: Kleibergen-Paap, Cragg-Donald")
     assert "weakest combination" in estimate(problem).warnings[-1]
 
 
@@ -122,13 +120,14 @@ def test_the_tests_reject_what_is_false():
 
 
 def test_liml_covers_with_many_instruments_where_2sls_does_not():
-    rng, covered = np.random.default_rng(6), []
+    rng, pvalues = np.random.default_rng(6), []
     for _ in range(trials(60)):
         problem = c.iv(c.countsketch(rng, draw(rng, 0.08, q=20), M, 2), (1,), tuple(range(2, 22)))
-        limits = [intervals(estimate(problem, estimator=name))[-1] for name in ("liml", "complete")]
-        covered.append([low < 1 < high for low, high in limits])
-    assert_rate(np.array(covered)[:, 0], 0.93, 0.97, label=f"2SLS {np.mean(covered, axis=0)[1]:.3f}, LIML")
-    assert np.mean(covered, axis=0)[1] < 0.6
+        fits = [estimate(problem, estimator=name) for name in ("liml", "complete")]
+        pvalues.append([t_test(fit, q=1).pvalue[-1] for fit in fits])
+    liml, two_stage = np.transpose(pvalues)
+    assert_calibrated(liml, label=f"2SLS covers {np.mean(two_stage > 0.05):.3f}, LIML")
+    assert np.mean(two_stage > 0.05) < 0.6
 
 
 def test_partial_rsquared_estimates_the_full_data():

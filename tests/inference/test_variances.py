@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from daskketch.errors import SketchError
-from daskketch.inference import estimate, f_test, intervals
+from daskketch.inference import estimate, f_test, t_test
 from tests.support import compress as c
-from tests.support.trials import assert_rate, trials
+from tests.support.trials import assert_calibrated, trials
 
 
 @pytest.fixture
@@ -23,9 +23,8 @@ def regression(rng, n, heteroskedasticity=0.5):
     return c.table(1 + x.sum(axis=1) + rng.standard_normal(n) * np.exp(heteroskedasticity * x[:, 0]), x)
 
 
-def covered(found, truth):
-    low, high = intervals(found).T
-    return (low <= truth) & (truth <= high)
+def pvalues_at(found, truth):
+    return t_test(found, q=truth).pvalue
 
 
 def full_fit(A):
@@ -50,13 +49,14 @@ LAWS = {
 
 @pytest.mark.parametrize("law", LAWS)
 def test_both_targets_are_covered_when_the_sketch_is_half_the_data(rng, law):
-    hits = []
-    for _ in range(trials(250)):
+    pvalues = []
+    for _ in range(trials(1000 if law == "greedy" else 250)):
         # Greedy selection gives the rows that it leaves out one variance.
         A = regression(rng, 2000, heteroskedasticity=0 if law == "greedy" else 0.5)
         problem = c.ols(LAWS[law](rng, A, 500, 2))
-        hits.append([covered(estimate(problem), 1), covered(estimate(problem, target="sample"), full_fit(A))])
-    assert_rate(hits, 0.93, 0.97, label=law)
+        about_full = pvalues_at(estimate(problem, target="sample"), full_fit(A))
+        pvalues.append([*pvalues_at(estimate(problem), 1), *about_full])
+    assert_calibrated(pvalues, label=law)
 
 
 @pytest.mark.parametrize("sketch", [c.countsketch, c.sample])
@@ -86,7 +86,7 @@ def test_partial_estimates_are_unbiased_and_covered(rng, estimator):
     fits = [estimate(problem, estimator=estimator, target="sample") for problem in problems]
     misses = np.array([fit.params for fit in fits]) - full_fit(A)
     assert (abs(misses.mean(axis=0)) < 0.2 * misses.std(axis=0)).all()
-    assert_rate([covered(fit, full_fit(A)) for fit in fits], 0.93, 0.97, label=estimator)
+    assert_calibrated([pvalues_at(fit, full_fit(A)) for fit in fits], label=estimator)
 
 
 @pytest.mark.parametrize("sketch", [c.countsketch, c.sample, LAWS["independent countsketches"]])
@@ -123,23 +123,23 @@ def clusters(rng, cluster, columns=1):
 
 @pytest.mark.parametrize(("count", "skew"), [(12, 0), (300, 1.5)], ids=["few", "unequal"])
 def test_few_or_unequal_clusters_are_covered_and_reported(rng, count, skew):
-    hits, warned = [], []
+    pvalues, warned = [], []
     for _ in range(trials(200)):
         sizes = np.exp(skew * rng.standard_normal(count))
         cluster = rng.choice(count, 3000, p=sizes / sizes.sum())
         found = estimate(c.ols(c.clustered(rng, clusters(rng, cluster), cluster, 200, 5), clustered=True))
-        hits.append(covered(found, 0))
+        pvalues.append(pvalues_at(found, 0))
         warned.append(any("cluster" in warning for warning in found.warnings))
-    assert_rate(hits, 0.93, 0.98, label=f"{count} clusters")
+    assert_calibrated(pvalues, 0.02, 0.07, label=f"{count} clusters")
     assert np.mean(warned) > 0.5
 
 
 def test_clustered_joint_tests_hold_their_size(rng):
-    cluster, rejected = np.arange(2000) % 400, []
+    cluster, pvalues = np.arange(2000) % 400, []
     for _ in range(trials(200)):
         found = estimate(c.ols(c.clustered(rng, clusters(rng, cluster, 10), cluster, 1000), clustered=True))
-        rejected.append(f_test(found, np.eye(11)[1:]).pvalue < 0.05)
-    assert_rate(rejected, 0.02, 0.065, nominal=0.05, label="joint")
+        pvalues.append(f_test(found, np.eye(11)[1:]).pvalue)
+    assert_calibrated(pvalues, 0.02, 0.065, label="joint")
 
 
 def test_exact_fits_report_unequal_clusters_and_a_lone_treated_one(rng):
@@ -160,13 +160,13 @@ def drifting_groups(rng, count=150, size=30):
 
 @pytest.mark.parametrize("read", [30, 120])
 def test_a_share_of_sorted_row_groups_covers_the_full_fit(rng, read):
-    groups, hits = drifting_groups(rng), []
+    groups, pvalues = drifting_groups(rng), []
     truth = full_fit(np.vstack(groups))
     for _ in range(trials(200)):
         A = np.vstack(rng.permutation(groups)[:read])
         data = c.banded(rng, A, np.arange(len(A)) // 30, read, 600, share_read=read / 150)
-        hits.append(covered(estimate(c.ols(data), target="sample"), truth))
-    assert_rate(hits, 0.93, 0.98, label=f"{read} groups")
+        pvalues.append(pvalues_at(estimate(c.ols(data), target="sample"), truth))
+    assert_calibrated(pvalues, 0.02, 0.07, label=f"{read} groups")
 
 
 def test_row_groups_say_what_their_errors_mean(rng):
@@ -190,13 +190,13 @@ def test_row_groups_say_what_their_errors_mean(rng):
 
 @pytest.mark.parametrize("kind", ["disjoint", "clustered"])
 def test_the_pooled_first_stage_holds_its_size(rng, kind):
-    cluster, rejected = np.arange(3000) % 1000, []
+    cluster, pvalues = np.arange(3000) % 1000, []
     for _ in range(trials(200)):
         A = clusters(rng, cluster if kind == "clustered" else np.arange(3000), 3)
         data = c.clustered(rng, A, cluster, 400, 4) if kind == "clustered" else c.countsketch(rng, A, 400, 4)
         test = estimate(c.iv(data, (1,), (2, 3), clustered=kind == "clustered")).first_stage[0]
-        rejected.append(test.pvalue < 0.05)
-    assert_rate(rejected, 0.025, 0.07, nominal=0.05, label=f"first stage, {kind}")
+        pvalues.append(test.pvalue)
+    assert_calibrated(pvalues, 0.025, 0.07, label=f"first stage, {kind}")
 
 
 def test_widening_is_unknown_under_a_weak_first_stage(rng):

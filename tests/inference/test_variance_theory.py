@@ -1,0 +1,177 @@
+"""Every reported variance against its value in theory, on a design for which that has a closed form.
+
+A reported variance varies little between trials, so a few trials pin it down far more closely than coverage can.
+The sketches hold half of the data, which makes the sketch's part and the full fit's part both count.
+The regressors, instruments and errors are standard normal, so the full fit's variance is 1/n for every coefficient.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+
+from daskketch.inference import estimate
+from tests.support import compress as c
+from tests.support.trials import assert_mean, trials
+
+N, M, J = 4000, 1000, 2
+BANDS = 80
+GROUP = np.arange(N) % BANDS
+# The noise of a band of k rows is estimated with a bias of about 2/k, which shows in `widening`.
+BAND_BIAS = 2 * BANDS / (M * J)
+
+# How to sketch, and the variance for the population of one sketch's fit and of the mean of J.
+DISJOINT = 1 / M + J / N, 1 / (M * J) + 1 / N
+INDEPENDENT = 1 / M + 1 / N, 1 / (M * J) + 1 / N
+SUBSET = 1 / M, 1 / (M * J)
+LAWS = {
+    "countsketch": (c.countsketch, *DISJOINT),
+    "independent countsketches": (partial(c.countsketch, independent=True), *INDEPENDENT),
+    "gaussian": (c.dense, *DISJOINT),
+    "haar": (partial(c.dense, orthogonal=True), *SUBSET),
+    "uniform": (c.sample, *SUBSET),
+    "independent samples": (partial(c.sample, independent=True), 1 / M, (1 / M - 1 / N) / J + 1 / N),
+    "with replacement": (partial(c.sample, replacing=True), *INDEPENDENT),
+}
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def regression(rng, spread=lambda x: 1):
+    x = rng.standard_normal((N, 2))
+    return c.table(x.sum(axis=1) + rng.standard_normal(N) * spread(x[:, 0]), x)
+
+
+def instrumented(rng):
+    """Two instruments, whose sum over √2 is the first stage. Its error has a variance of 1 too."""
+    a, b, v, e = rng.standard_normal((4, N))
+    x = (a + b) / 2**0.5 + v
+    return c.table(x + 0.6 * v + 0.8 * e, x, a, b)
+
+
+def problems(rng, sketch, model="ols", **fields):
+    for _ in range(trials(12, 200)):
+        if model == "ols":
+            yield c.ols(sketch(rng, regression(rng)), **fields)
+        else:
+            yield c.iv(sketch(rng, instrumented(rng)), (1,), (2, 3), **fields)
+
+
+def assert_variances(fits, variance, full=1 / N, bias=0.03):
+    assert_mean([fit.errors**2 for fit in fits], variance, label="variance")
+    assert_mean([fit.widening**2 for fit in fits], variance / full, bias, label="widening")
+
+
+@pytest.mark.parametrize("model", ["ols", "2sls", "liml"])
+@pytest.mark.parametrize("cov", ["robust", "classical"])
+@pytest.mark.parametrize("law", LAWS)
+def test_each_kind_of_sketch(rng, law, cov, model):
+    sketch, one, pooled = LAWS[law]
+    drawn = list(problems(rng, partial(sketch, m=M, J=J), model))
+    fit = partial(estimate, cov=cov, estimator="liml" if model == "liml" else "complete")
+    population, sample = ([fit(each, target=target) for each in drawn] for target in ("population", "sample"))
+
+    assert_variances(sample, pooled - 1 / N)
+    if model != "liml":  # which is fitted on the stack
+        assert_mean([fit.sketch_errors**2 for fit in sample], one - 1 / N)
+    if (law, cov) == ("countsketch", "classical"):
+        # These are the textbook's errors, which leave out the full fit's variance and warn of it.
+        assert all("too small for the population" in fit.warnings[0] for fit in population)
+        filled = 1 - np.exp(-N / (M * J))  # the share of buckets that hold data
+        one, pooled = np.divide(SUBSET, filled)
+    assert_variances(population, pooled)
+    if model != "liml":
+        assert_mean([fit.sketch_errors**2 for fit in population], one)
+    if model != "ols":
+        stage = pooled if model == "liml" else one
+        assert_first_stage(population, stage)
+        assert_first_stage(sample, stage)
+
+
+def assert_first_stage(fits, variance):
+    """Each of the two coefficients has the square 1/2, and so F is about 1/(2·variance)."""
+    stages = [fit.first_stage[0] for fit in fits]
+    assert_mean([stage.statistic for stage in stages], 0.5 / variance, label="F")
+    assert_mean([stage.effective_f for stage in stages], 0.5 / variance, label="effective F")
+    assert_mean([stage.full_gain for stage in stages], variance * N, label="gain")
+
+
+@pytest.mark.parametrize("model", ["ols", "2sls", "liml"])
+@pytest.mark.parametrize("share", [None, 0.25], ids=["clusters", "row groups"])
+def test_bands(rng, share, model):
+    sketch = partial(c.banded, band=GROUP, bands=BANDS, m=M, J=J, share_read=share)
+    drawn = list(problems(rng, sketch, model, clustered=share is None))
+    fit = partial(estimate, estimator="liml" if model == "liml" else "complete")
+    population, sample = ([fit(each, target=target) for each in drawn] for target in ("population", "sample"))
+    # All the row groups have 1/share times as many rows.
+    full = (share or 1) / N
+    assert_variances(population, DISJOINT[1], full, BAND_BIAS)
+    assert_variances(sample, DISJOINT[1] - full, full, BAND_BIAS)
+    if model != "liml":
+        assert_mean([fit.sketch_errors**2 for fit in population], DISJOINT[0])
+
+
+@pytest.mark.parametrize("target", ["population", "sample"])
+def test_exact_fits_on_a_share_of_the_row_groups(rng, target):
+    drawn = problems(rng, lambda rng, A: c.exact_groups(np.split(A, 100), 0.25))
+    fits = [estimate(problem, target=target) for problem in drawn]
+    assert_variances(fits, (1 if target == "population" else 0.75) / N, 0.25 / N)
+    if target == "population":
+        assert_mean([fit.sketch_errors**2 for fit in fits], 1 / N)
+
+
+@pytest.mark.parametrize("cov", ["robust", "classical", "cluster"])
+def test_exact_fits(rng, cov):
+    fits, cluster = [], GROUP if cov == "cluster" else None
+    for A in (regression(rng) for _ in range(12)):
+        gather = c.second_pass(A, cluster=cluster)
+        fits.append(estimate(c.ols(c.exact(A), second_pass=gather, clustered=cov == "cluster"), cov=cov))
+    assert_variances(fits, 1 / N)
+    assert_mean([fit.sketch_errors**2 for fit in fits], 1 / N)
+
+
+@pytest.mark.parametrize("cov", ["robust", "classical"])
+def test_greedy_rows(rng, cov):
+    """The rows are chosen by X alone, so Gauss and Markov's variance holds, and Hausman's difference of two."""
+    found = []
+    for A in (regression(rng) for _ in range(trials(30, 200))):
+        data = c.greedy(rng, A, M * J)
+        chosen, full = (np.linalg.inv(rows[:, :-1].T @ rows[:, :-1]).diagonal() for rows in (data.rows, A))
+        population, sample = (estimate(c.ols(data), cov=cov, target=t) for t in ("population", "sample"))
+        alone = estimate(c.ols(replace(data, witness=None)), cov=cov)
+        variances = population.errors**2, population.sketch_errors[0] ** 2, alone.errors**2, sample.errors**2
+        found.append(
+            [*np.divide(variances, [chosen] * 3 + [chosen - full]), population.widening**2 * full / chosen]
+        )
+    for ratios in np.swapaxes(found, 0, 1):
+        assert_mean(ratios, 1)
+
+
+@pytest.mark.parametrize("estimator", ["partial", "combined"])
+@pytest.mark.parametrize("law", ["countsketch", "gaussian"])
+def test_partial_and_combined_estimators(rng, law, estimator):
+    """With one slope of 1/2, Ahfock et al. eq. 9 gives the partial estimator the variance 2·(1/2)²/k."""
+    drawn = []
+    for x, e in rng.standard_normal((trials(12, 200), 2, N)):
+        drawn.append(c.ols(LAWS[law][0](rng, c.table(x / 2 + e, x), M, J), exogenous=(1,)))
+    noise = 0.5 / (M * J) if estimator == "partial" else 1 / (M * J / 0.5 + M * J)
+    for target, variance in [("sample", noise), ("population", noise + 1 / N)]:
+        fits = [estimate(problem, estimator=estimator, target=target) for problem in drawn]
+        assert_variances(fits, variance)
+        assert_mean([fit.sketch_errors**2 for fit in fits], variance + (J - 1) * noise)
+
+
+@pytest.mark.parametrize("law", ["countsketch", "independent countsketches", "gaussian", "clusters"])
+def test_the_full_fit_s_part_is_robust_to_heteroskedasticity(rng, law):
+    """Errors of scale |x| have unit variance, and give the full fit's slope the variance E[x⁴]/n = 3/n."""
+    fits = []
+    for A in (regression(rng, abs) for _ in range(trials(25, 200))):
+        data = c.banded(rng, A, GROUP, BANDS, 4 * M) if law == "clusters" else LAWS[law][0](rng, A, 2 * M, J)
+        fits.append(estimate(c.ols(data, clustered=law == "clusters")))
+    variance = 3 / N + 1 / (4 * M)
+    assert_mean([fit.errors[1] ** 2 for fit in fits], variance)
+    assert_mean([fit.widening[1] ** 2 for fit in fits], variance / (3 / N))
