@@ -1,28 +1,20 @@
 """From the text of a formula, in formulaic's or fixest's spelling, to its terms."""
 
+import ast
 import itertools
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
-import formulaic
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-
+from daskketch.design.expansion import QUOTED, Atom, Expansion, expand
 from daskketch.design.terms import Factor, Formula, Term
-from daskketch.errors import SketchError, listing
+from daskketch.errors import SketchError, listing, warn
 
-_QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`""")
 _DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
-_BARE_NAME = re.compile(r"([^\W\d]\w*)|`([^`]+)`")
-_STAND_IN = re.compile(r"_quoted_name_(\d+)_")
-_LONGEST_SUM = 50
+_BARE_NUMBER = re.compile(r"(?:^|(?<!\*)\*|[-+:~|/])\s*(\d+)(?![\w.])")
 _SPELLING = "Write 'y ~ x + [endog ~ z]', or 'y ~ x | effects | endog ~ z'."
-
-# A term's factors as (text, whether that is a bare name), and the number before them.
-_Parsed = tuple[tuple[tuple[str, bool], ...], float]
 
 
 def parse_formula(
@@ -30,36 +22,49 @@ def parse_formula(
 ) -> Formula:
     """`dot` holds what "." may stand for: names of columns, or of ready factors."""
     left, right, fixed, endogenous, instruments = _sections(text)
+    sides: dict[str, Expansion] = {}
 
-    def terms(section: str, constant: bool = False, others: Sequence[str] = ()) -> tuple[Term, ...]:
+    def terms(role: str, section: str, others: Sequence[str] = ()) -> tuple[Term, ...]:
         try:
-            parsed = _parse_side(section, constant, tuple(others))
-        except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
-            reason = str(error).partition("\n")[0]
-            raise SketchError(f"Cannot read {section.strip()!r} in the formula {text!r}: {reason}") from None
+            sides[role] = expand(section, role == "exogenous", tuple(others))
+        except ValueError as error:
+            raise SketchError(f"Cannot read {section.strip()!r} in the formula {text!r}: {error}") from None
         return tuple(
-            Term(tuple(factor(*each, others) for each in factors), scale) for factors, scale in parsed
+            Term(tuple(factor(atom, bool(others)) for atom in atoms), scale)
+            for atoms, scale in sides[role].terms
         )
 
-    def factor(name: str, is_name: bool, others: Sequence[str]) -> Factor:
-        if not is_name:
-            return Factor.of_code(name, available, caller)
-        return (dot[name] if others and name in dot else None) or Factor.of_column(name, available)
+    @cache
+    def factor(atom: Atom, dotted: bool) -> Factor:
+        if atom.kind == "python":
+            return Factor.of_code(atom.text, available, caller)
+        return (dot.get(atom.text) if dotted else None) or Factor.of_column(atom.text, available)
 
-    effects = tuple(
-        Term(tuple(map(_as_levels, term.factors))) for term in terms(":".join(_split(fixed, "^")))
+    crossed = terms("effects", ":".join(_split(fixed, "^")))
+    effects = tuple(Term(tuple(map(_as_levels, term.factors))) for term in crossed if term.factors)
+    formula = Formula(
+        text,
+        terms("response", left),
+        (),
+        effects,
+        terms("endogenous", endogenous),
+        terms("instruments", instruments),
     )
-    formula = Formula(text, terms(left), (), effects, terms(endogenous), terms(instruments))
     others: list[str] = []
     if _DOT.search(_outline(right, depth=99)):
         used = {column for each in formula.factors() for column in each.columns}
         others = [name for name, ready in dot.items() if used.isdisjoint(ready.columns if ready else [name])]
-    exogenous = terms(right, True, others)
-    effects = tuple(term for term in effects if term.factors)
-    formula = replace(
-        formula, exogenous=tuple(term for term in exogenous if term not in effects), effects=effects
-    )
+    exogenous = terms("exogenous", right, others)
+    formula = replace(formula, exogenous=tuple(term for term in exogenous if term not in effects))
+    _check_sides(text, sides)
     _check_roles(formula)
+    messages = [*_without_effect(text, sides, available), *_carets(formula)]
+    if absorbed := [term.name for term in exogenous if term in effects]:
+        messages.append(
+            f"{listing(absorbed)} is both before and after the bar, so the printed table leaves it out. Keep one."
+        )
+    for message in messages:
+        warn(message)
     return formula
 
 
@@ -98,73 +103,82 @@ def _check_roles(formula: Formula) -> None:
                 )
 
 
-@lru_cache(maxsize=256)
-def _parse_side(text: str, constant: bool, others: tuple[str, ...]) -> tuple[_Parsed, ...]:
-    """A long sum is read piece by piece, since formulaic takes quadratic time over it."""
-    start: tuple[_Parsed, ...] = (((), 1.0),) if constant else ()
-    summands = [each.strip() for each in _split(text, "+")]
-    if not text.strip():
-        return start
-    if len(summands) <= _LONGEST_SUM:
-        return _parse_sum(text, constant, others)
-    terms = {frozenset(factors): (factors, scale) for factors, scale in start}
-    for summand in summands:
-        for at, piece in enumerate(_split(summand, "-")):
-            name = _BARE_NAME.fullmatch(piece.strip())
-            found = [(((name[1] or name[2], True),), 1.0)] if name else None
-            if piece.strip() == "0" and not at:
-                terms.pop(frozenset(), None)
-            elif piece.strip():
-                for term in found or _parse_sum(piece, False, others):
-                    if at:
-                        terms.pop(frozenset(term[0]), None)
-                    else:
-                        terms.setdefault(frozenset(term[0]), term)
-    return tuple(sorted(terms.values(), key=lambda term: len(term[0])))
+def _check_sides(text: str, sides: Mapping[str, Expansion]) -> None:
+    """Refuses arithmetic that the formula language would drop, and so fit another model than was meant."""
+    left = sides["response"]
+    if left.absent or left.repeated or left.squares or left.overlaps or left.absent_constant == "1":
+        typed = _sections(text)[0].strip()
+        raise SketchError(
+            f"The left side of {text!r} is read as a list of terms, not as arithmetic. To compute the response, "
+            f"write I({typed.replace('^', '**').replace(':', '*')})."
+        )
+    for role, side in sides.items():
+        if side.squares and role != "effects":
+            raise SketchError(
+                f"{text!r} multiplies {side.squares[0]!r} by itself, which in a formula gives the same term "
+                "again. For a square, write I(x**2)."
+            )
+    if sides["instruments"].terms and not sides["endogenous"].terms:
+        raise SketchError(f"{text!r} has instruments, but no endogenous regressor. {_SPELLING}")
 
 
-def _parse_sum(text: str, constant: bool, others: tuple[str, ...]) -> tuple[_Parsed, ...]:
-    parser = DefaultFormulaParser(include_intercept=constant, feature_flags=set())
-    context = {"__formulaic_variables_available__": others, "__formulaic_variables_used_lhs__": ()}
-    hidden, quoted = _hide_quoted(text)
-    terms = []
-    parsed: Any = formulaic.Formula(hidden, _parser=parser, _context=context)
-    for term in parsed:
-        factors, scale = [], 1.0
-        for factor in term.factors:
-            if factor.eval_method.value == "literal":
-                scale *= float(factor.expr)
-            elif factor.eval_method.value == "lookup":
-                factors.append((factor.expr, True))
-            else:
-                factors.append((_STAND_IN.sub(lambda found: quoted[int(found[1])], factor.expr), False))
-        terms.append((tuple(factors), scale))
-    return tuple(terms)
+def _without_effect(text: str, sides: Mapping[str, Expansion], available: Collection[str]) -> Iterator[str]:
+    """A warning for each part of the formula that is valid but changes nothing."""
+    has_constant = any(not atoms for atoms, _ in sides["exogenous"].terms)
+    for role, side in sides.items():
+        if absent := side.absent + [name for name in side.absent_from_dot if name not in available]:
+            yield (
+                f"{text!r} subtracts {listing(absent)}, which is not among the terms before it, so nothing is "
+                "removed. Check the name, or for a difference write I(a - b)."
+            )
+        if squared := side.overlaps + side.squares:
+            yield (
+                f"{text!r} multiplies {listing(dict.fromkeys(squared))} by itself, which adds no term. "
+                "For a square, write I(x**2)."
+            )
+        if side.empty_dot:
+            yield f"A '.' in {text!r} stands for no column. Among the regressors, it means all that are unused."
+        # fixest and lfe write "| 0" for no effects.
+        placeholder = role == "response" or (role == "effects" and not side.terms)
+        if side.absent_constant and has_constant and not placeholder:
+            yield (
+                f"{text!r} keeps its constant. To remove it, write '- 1' among the regressors, before any bar "
+                "and outside all brackets."
+            )
+    if any(atoms and scale != 1 for atoms, scale in sides["effects"].terms):
+        yield f"A number after the bar in {text!r} has no effect: each term there is a set of dummies."
+    for number in dict.fromkeys(_BARE_NUMBER.findall(_outline(text))):
+        if number in available and f"`{number}`" not in text:
+            yield f"{number} in {text!r} is read as a number. For the column of that name, write `{number}`."
 
 
-def _hide_quoted(text: str) -> tuple[str, list[str]]:
-    """Swaps back-quoted names inside Python for stand-ins. formulaic would garble scale(`a`) as it tidies it."""
-    quoted: dict[str, int] = {}
-    depth = 0
-
-    def swap(found: re.Match[str]) -> str:
-        nonlocal depth
-        token, before = found[0], text[found.start() - 1 : found.start()]
-        if token in "([{":
-            depth += bool(depth or token == "{" or re.match(r"[\w)\]]", before))
-        elif token in ")]}":
-            depth -= bool(depth)
-        elif depth and token.startswith("`"):
-            return f"_quoted_name_{quoted.setdefault(token, len(quoted))}_"
-        return token
-
-    return re.sub(rf"{_QUOTED.pattern}|[][(){{}}]", swap, text), list(quoted)
+def _carets(formula: Formula) -> Iterator[str]:
+    """In R and Stata ^ is a power, and in fixest a crossing. Inside a term it is Python's exclusive or."""
+    for factor in dict.fromkeys(formula.factors()):
+        if "^" not in factor.code or factor.is_column:
+            continue
+        for node in ast.walk(ast.parse(factor.code)):
+            if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)):
+                continue
+            if any(isinstance(each, ast.Compare) for each in ast.walk(node)):
+                continue
+            message = (
+                f"In {factor.name!r}, ^ is Python's exclusive or. Write ** for a power, C(a):C(b) to cross two "
+                "categoricals, or np.bitwise_xor(a, b) if that is meant."
+            )
+            if factor.as_levels:  # integers stay integers there, so it would run
+                yield message
+            elif any(
+                isinstance(each, ast.Constant) and each.value not in (0, 1)
+                for each in (node.left, node.right)
+            ):
+                raise SketchError(message)
 
 
 def _outline(text: str, depth: int = 0) -> str:
     """The text with quotes, and whatever lies in more than `depth` brackets, blanked out."""
     level, kept = 0, []
-    for character in _QUOTED.sub(lambda found: "_" * len(found[0]), text):
+    for character in QUOTED.sub(lambda found: "_" * len(found[0]), text):
         level -= character in ")]}"
         kept.append(character if level <= depth else "_")
         level += character in "([{"
