@@ -22,6 +22,7 @@ from daskketch.inference.problem import Scores
 from daskketch.operators import make_operator
 from daskketch.operators.base import Operator, Recipe
 from daskketch.operators.fold import Fold, Partial
+from daskketch.operators.tally import check_size
 from daskketch.sources import open_source
 from daskketch.sources.base import Kind, Part, RowGroup, Source
 from daskketch.value.coverage import Coverage, written_option
@@ -49,6 +50,8 @@ class Job:
     @classmethod
     def of(cls, data: Any, terms: str | Sequence[str] | None, options: PassOptions) -> "Job":
         source = open_data(data, options)
+        if options.csv and not source.inputs:
+            warn("csv= is ignored, since the data are a table and not CSV files.")
         weights, cluster = (
             None if name is None else Factor.of_column(name, source.schema)
             for name in (options.weights, options.cluster)
@@ -100,6 +103,14 @@ class Job:
         return self if design is self.design else replace(job, design=design)
 
     def recipe(self) -> Recipe:
+        """The options that decide the sketch. One that is past the limits is refused here, before any pass."""
+        recipe = self.unchecked_recipe()
+        # Every method needs this much. It is checked first, since m and J may be too large for a float.
+        check_size(1 + len(self.design.products), lambda width: 8 * recipe.m * recipe.J * width)
+        Fold(self.design, make_operator(recipe)).check_size()
+        return recipe
+
+    def unchecked_recipe(self) -> Recipe:
         options = self.options
         if options.method == "exact":
             return Recipe("exact", 0, 1, "disjoint", options.drawn_seed(), 0, self.design.frequency)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
-from daskketch.errors import SketchError, check_choice, suggest
+from daskketch.errors import SketchError, check_choice, suggest, warn
 from daskketch.operators import METHODS
 
 FIT_OPTIONS = ("cov", "target", "combine", "estimator")
@@ -39,7 +39,13 @@ class PassOptions:
         for name in options:
             if name not in known and name not in others:
                 raise SketchError(f"There is no option {name!r} here.{suggest(name, [*known, *others])}")
-        return cls(**{name: value for name, value in options.items() if name in known})
+        made = cls(**{name: value for name, value in options.items() if name in known})
+        sized = made.m is not None or made.J > 1
+        if sized and made.method == "exact" and options.get("precision") is not None:
+            warn(
+                "precision= uses method='exact', which ignores m and J. To sketch, pass method='countsketch'."
+            )
+        return made
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)

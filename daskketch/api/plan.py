@@ -47,6 +47,7 @@ def make_plan(data: Any, formula: str, levels: Mapping[str, int], options: Mappi
     counts, assumed = _level_counts(job.design, levels)
     shape = _shape(job, counts)
     m, J = _size(shape, options.get("m"), options.get("J"))
+    replace(job, options=replace(job.options, m=m, J=J)).recipe()  # refuses what the pass would refuse
     planned, exact = _sketch(shape, m, J), _exact(shape)
     others = [rows for rows in (10**4, 10**5, 10**6) if _least_m(shape) <= rows < shape.nrows]
     sketches = [planned, *(_sketch(shape, rows, 1) for rows in others if rows != m * J)]
@@ -143,7 +144,10 @@ def _exact(shape: _Shape) -> tuple[Choice, Choice]:
 def _memory(shape: _Shape, method: str, m: int | None, J: int) -> int:
     """Accumulators, one row group as stored, and the columns of it that are decoded at once."""
     job = replace(shape.job, options=replace(shape.job.options, method=method, m=m, J=J))
-    operator, largest = make_operator(job.recipe()), max(shape.groups, key=lambda group: group.nrows)
+    operator, largest = (
+        make_operator(job.unchecked_recipe()),
+        max(shape.groups, key=lambda group: group.nrows),
+    )
     column = 8 * largest.nrows
     decoded = 4 * column + operator.whole_rows * min(column * len(job.design.columns), WHOLE_ROWS_BYTES)
     return _STATES_IN_A_THREAD * operator.nbytes(shape.width) + largest.part.nbytes + decoded

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from daskketch.design.basis import Basis
+from daskketch.design.coding import MAX_COLUMNS
 from daskketch.design.design import Design
 from daskketch.design.rows import LateMissing, Rows
 from daskketch.errors import SketchError
@@ -14,7 +15,7 @@ from daskketch.jit import frozen
 from daskketch.operators.base import Reduction
 from daskketch.operators.batch import Batch
 from daskketch.operators.hashing import bands_of, mixed
-from daskketch.operators.tally import Tally
+from daskketch.operators.tally import Tally, check_size
 from daskketch.sources.base import Piece, Request
 
 ASSUMED_LEVELS = 100
@@ -57,6 +58,18 @@ class Fold:
     @property
     def least_width(self) -> int:
         return 1 + len(self.design.products) if self.basis is None else len(self.basis.cells)
+
+    def check_size(self) -> None:
+        """Refuse what is past a limit whatever the rows hold, before any is read."""
+        check_size(self.least_width, self.nbytes)
+        factors, text = self.design.factors, self.design.text
+        coded = {v for v, f in factors.items() if f.as_levels or (f.is_column and f.columns[0] in text)}
+        for name, variables in self.design.products:
+            # Each categorical at least doubles the columns, and the work of coding them.
+            if 2 ** len(coded.intersection(variables)) > MAX_COLUMNS:
+                raise SketchError(
+                    f"The term {name!r} expands to more than {MAX_COLUMNS:,} columns, the limit."
+                )
 
     def nbytes(self, width: int) -> int:
         """The size of a state. It is asked whenever columns are added, and refuses what would not fit."""

@@ -153,16 +153,28 @@ def _matrix_totals(
 _COLUMN_LIMIT = f"a sketch holds at most {MAX_COLUMNS:,} columns"
 
 
+def check_size(width: int, nbytes: Callable[[int], int]) -> None:
+    """Refuse a sketch of `width` columns, if that is past the limits."""
+    if limit := _limit_passed(width, nbytes):
+        raise SketchError(f"The sketch is too large: {limit}. Use fewer terms, or a smaller m or J.")
+
+
+def _limit_passed(width: int, nbytes: Callable[[int], int]) -> str | None:
+    if width > MAX_COLUMNS:
+        return _COLUMN_LIMIT
+    if nbytes(width) > MAX_STATE_BYTES:
+        return f"{width:,} columns at this m and J pass the limit of {MAX_STATE_BYTES >> 30} GiB for a sketch"
+    return None
+
+
 def check_width(cells: "Sequence[Cell] | dict[Cell, int]", nbytes: Callable[[int], int]) -> None:
     """Refuse a sketch that is past the limits, and name the term with the most levels."""
-    if len(cells) <= MAX_COLUMNS and nbytes(len(cells)) <= MAX_STATE_BYTES:
+    limit = _limit_passed(len(cells), nbytes)
+    if limit is None:
         return
-    limit = _COLUMN_LIMIT
-    if len(cells) <= MAX_COLUMNS:
-        limit = f"{len(cells):,} columns at this m and J pass the limit of {MAX_STATE_BYTES >> 30} GiB for a sketch"
     widest = max(Basis(tuple(cells), Observed()).families.values(), key=len)
     if len(widest) < max(2, len(cells) / 10):
-        raise SketchError(f"The sketch is too large: {limit}. Use fewer terms, or a smaller m or J.")
+        check_size(len(cells), nbytes)
     cell = list(cells)[widest[0]]
     raise _too_many(":".join(code for code, _ in cell.numbers + cell.levels), len(widest), limit)
 

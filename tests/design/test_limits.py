@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import daskketch as dsk
+from daskketch.operators import METHODS
+from daskketch.operators.fold import Fold
 from daskketch.sources import memory
 from tests.support.designs import people
 
@@ -56,3 +58,54 @@ def test_units_and_offsets_move_no_slope(method, factor, offset):
     assert not moved.dropped
     np.testing.assert_allclose(moved.params[units.index] * units, plain.params[units.index], rtol=1e-5)
     np.testing.assert_allclose(moved.bse[units.index] * units, plain.bse[units.index], rtol=1e-4)
+
+
+@pytest.fixture
+def nothing_is_read(monkeypatch):
+    monkeypatch.setattr(Fold, "over", lambda *_, **__: pytest.fail("rows were read"))
+
+
+NAMES = [f"x{at}" for at in range(1, 200)]
+
+
+@pytest.mark.usefixtures("nothing_is_read")
+@pytest.mark.parametrize(
+    "terms",
+    [
+        " * ".join(NAMES[:40]),
+        f"({' + '.join(NAMES[:30])}) ** 1000000000",
+        ". ** 2",
+        ".:.:.:.",
+        "({0}):({0})".format(" * ".join(NAMES[:13])),
+        f"x1 | {' * '.join(NAMES[1:30])}",
+        f"[x1 ~ {' * '.join(NAMES[1:30])}]",
+        ":".join(f"C({name})" for name in NAMES[:30]),
+    ],
+    ids=range(8),
+)
+def test_a_formula_that_expands_too_far_is_refused(terms):
+    with pytest.raises(dsk.SketchError, match="10,000 columns"):
+        dsk.sketch(np.zeros((2, 200)), f"x0 ~ {terms}")
+
+
+def test_a_high_power_of_a_short_sum_is_quick():
+    sketch = dsk.sketch(people(), "(x + z) ** 1000000000", m=20)
+    assert sketch.columns == ["Intercept", "x", "z", "x:z"]
+
+
+@pytest.mark.usefixtures("nothing_is_read")
+@pytest.mark.parametrize("method", [method for method in METHODS if method != "exact"])
+@pytest.mark.parametrize(
+    ("m", "J"), [(300_000_000, 1), (10, 30_000_000), (10**400, 1), (10, 10**400)], ids=range(4)
+)
+def test_too_large_a_sketch_is_refused_before_any_pass(method, m, J):
+    with pytest.raises(dsk.SketchError, match="8 GiB"):
+        dsk.sketch(people(), "y ~ scale(x) + z", method=method, m=m, J=J)
+
+
+@pytest.mark.usefixtures("nothing_is_read")
+def test_too_wide_a_table_is_refused_before_any_pass():
+    with pytest.raises(dsk.SketchError, match="8 GiB"):
+        dsk.sketch(np.zeros((2, 8000)))
+    with pytest.raises(dsk.SketchError, match="8 GiB"):
+        dsk.SketchedOLS().fit(np.zeros((2, 8000)), np.zeros(2))
