@@ -14,15 +14,15 @@ from daskketch.cli.running import connected, paths
 @click.command()
 @flags.data
 @click.argument("formula")
-@click.option("-m", "--m", "m", type=click.IntRange(1), metavar="ROWS", help="Plan for this m.")
-@click.option("-J", "--J", "J", type=click.IntRange(1), metavar="COUNT", help="Plan for this J.")
+@flags.single("-m", "--m", "m", type=click.IntRange(1), metavar="ROWS", help="Plan for this m.")
+@flags.single("-J", "--J", "J", type=click.IntRange(1), metavar="COUNT", help="Plan for this J.")
 @flags.repeated(
     "--levels", metavar="COLUMN=COUNT", read=values.levels, text="How many levels a categorical column has."
 )
 @flags.rows
 @flags.access
 @flags.as_json
-@click.option("--plot", metavar="FILE", help="Draw the errors against the size of the sketch.")
+@flags.single("--plot", metavar="FILE", help="Draw the errors against the size of the sketch.")
 def plan(
     data: Sequence[str], formula: str, as_json: bool, plot: str | None, levels: Any, **options: Any
 ) -> None:
@@ -52,8 +52,8 @@ def plan(
 
 
 @click.command()
-@click.option("--rows", type=click.IntRange(100_000), default=3_000_000, metavar="N", help="(3,000,000)")
-@click.option(
+@flags.single("--rows", type=click.IntRange(100_000), default=3_000_000, metavar="N", help="(3,000,000)")
+@flags.single(
     "--seed", type=click.IntRange(0), default=0, metavar="N", help="Of the data and the sketch (0)."
 )
 @flags.as_json

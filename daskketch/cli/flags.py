@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from daskketch.cli import values
+from daskketch.errors import warn
 from daskketch.operators import METHODS
 
 Decorator = Callable[[Any], Any]
@@ -20,8 +21,14 @@ def _together(*flags: Decorator) -> Decorator:
     return decorate
 
 
+def single(*names: str, default: Any = None, **settings: Any) -> Decorator:
+    """A flag with one value. All its uses are collected, since click would keep the last without a word."""
+    defaults = {} if default is None else {"default": [default]}
+    return click.option(*names, multiple=True, callback=values.last, **defaults, **settings)
+
+
 def _choice(name: str, choices: str, text: str) -> Decorator:
-    return click.option(name, type=click.Choice(choices.split()), help=text)
+    return single(name, type=click.Choice(choices.split()), help=text)
 
 
 def repeated(*names: str, metavar: str, read: Any, text: str) -> Decorator:
@@ -31,7 +38,11 @@ def repeated(*names: str, metavar: str, read: Any, text: str) -> Decorator:
 
 
 def given(flags: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in flags.items() if value is not None}
+    options = {name: value for name, value in flags.items() if value is not None}
+    if options.get("method") == "exact" and "precision" not in options:
+        for name in (name for name in ("m", "J", "pooling") if name in options):
+            warn(f"--method exact makes no sketch, so it ignores {'-' if len(name) == 1 else '--'}{name}.")
+    return options
 
 
 data = click.argument("data", nargs=-1, required=True)
@@ -47,16 +58,16 @@ storage = repeated(
 )
 
 size = _together(
-    click.option("-m", "--m", "m", type=click.IntRange(1), metavar="ROWS", help="Rows in each sketch."),
-    click.option("-J", "--J", "J", type=click.IntRange(1), metavar="COUNT", help="Sketches to pool (1)."),
-    click.option("--method", metavar="NAME", help=f"One of {', '.join(METHODS)}. The first is the default."),
+    single("-m", "--m", "m", type=click.IntRange(1), metavar="ROWS", help="Rows in each sketch."),
+    single("-J", "--J", "J", type=click.IntRange(1), metavar="COUNT", help="Sketches to pool (1)."),
+    single("--method", metavar="NAME", help=f"One of {', '.join(METHODS)}. The first is the default."),
     _choice("--pooling", "disjoint independent", "Each row feeds one sketch (default), or all J."),
 )
 
 rows = _together(
-    click.option("--weights", metavar="COLUMN", help="Weight each row by this column."),
+    single("--weights", metavar="COLUMN", help="Weight each row by this column."),
     _choice("--weight-kind", "analytic frequency", "What the weights mean (analytic)."),
-    click.option("--cluster", metavar="COLUMN", help="Cluster the errors by this column."),
+    single("--cluster", metavar="COLUMN", help="Cluster the errors by this column."),
     repeated(
         "--filter",
         "filters",
@@ -68,15 +79,15 @@ rows = _together(
 
 access = _together(
     storage,
-    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, not on local threads."),
+    single("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, not on local threads."),
 )
 
 reading = _together(
     size,
-    click.option("--seed", type=click.IntRange(0), metavar="N", help="Without it, one is drawn and shown."),
+    single("--seed", type=click.IntRange(0), metavar="N", help="Without it, one is drawn and shown."),
     _choice("--missing", "drop raise", "Drop and count rows with a missing value (default), or stop."),
     rows,
-    click.option("--fraction", type=float, metavar="SHARE", help="Read only this share of the row groups."),
+    single("--fraction", type=float, metavar="SHARE", help="Read only this share of the row groups."),
     repeated(
         "--csv",
         metavar="KEY=VALUE",
@@ -84,7 +95,7 @@ reading = _together(
         text="How CSV input was saved, such as delimiter=';' or skip=2.",
     ),
     access,
-    click.option("--checkpoint", metavar="URL", help="Keep finished work here, to resume after a fault."),
+    single("--checkpoint", metavar="URL", help="Keep finished work here, to resume after a fault."),
     click.option("--progress/--no-progress", default=None, help="Show a bar (default on a terminal)."),
 )
 
@@ -98,13 +109,11 @@ fitting = _together(
     _choice("--cov", "robust classical cluster", "The covariance (robust, or cluster with --cluster)."),
     _choice("--target", "population sample", "Cover the true coefficients (default), or the full fit."),
     _choice("--combine", "average stack", "Average the J fits (default), or fit all their rows at once."),
-    click.option(
-        "--estimator", metavar="NAME", help="complete (default), partial or combined; for iv, liml."
-    ),
+    single("--estimator", metavar="NAME", help="complete (default), partial or combined; for iv, liml."),
 )
 
 showing = _together(
-    click.option(
+    single(
         "--alpha",
         type=click.FloatRange(0, 1, min_open=True, max_open=True),
         default=0.05,
@@ -112,8 +121,8 @@ showing = _together(
         help="0.05 gives 95% intervals (default).",
     ),
     as_json,
-    click.option("--tidy", metavar="FILE", help="Write the coefficients to a CSV file."),
-    click.option("--summary", metavar="FILE", help="Write the summary to a .txt, .html or .tex file."),
-    click.option("--plot", metavar="FILE", help="Draw the coefficients to a .png, .pdf or .svg file."),
+    single("--tidy", metavar="FILE", help="Write the coefficients to a CSV file."),
+    single("--summary", metavar="FILE", help="Write the summary to a .txt, .html or .tex file."),
+    single("--plot", metavar="FILE", help="Draw the coefficients to a .png, .pdf or .svg file."),
     click.option("--plot-term", "plot_terms", metavar="TERM", multiple=True, help="Draw only these terms."),
 )

@@ -11,7 +11,7 @@ from daskketch.cli.running import connected, paths, tell
 from daskketch.cli.saved import check_destination
 from daskketch.errors import SketchError
 
-_output = click.option(
+_output = flags.single(
     "-o", "--output", metavar="FILE", required=True, help="A path or a URL for the sketch."
 )
 

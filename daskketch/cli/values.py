@@ -3,20 +3,53 @@
 import csv
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import click
+
+from daskketch.errors import listing, warn
 
 _FILTER = re.compile(
     r"\s*(?:`([^`]+)`|(.+?))\s*(<=|>=|==|!=|=|<|>|(?<=\s)not\s+in\b|(?<=\s)in\b)\s*(.+?)\s*", re.DOTALL
 )
 # These stay text even if they are all digits.
 CREDENTIAL = re.compile(r"key|secret|token|password|user|account|profile|credential", re.IGNORECASE)
+_MAY_BE_SECRET = ("checkpoint", "output", "scheduler")  # these take URLs
+
+
+def last(context: click.Context, flag: click.Parameter, given: Sequence[Any]) -> Any:
+    """The last of a flag's values, as is usual. For a column, the user more likely meant them all."""
+    if len(set(given)) > 1:
+        if flag.metavar == "COLUMN":
+            raise click.BadParameter(f"It takes one column, but was given {listing(given)}. Keep one.")
+        _tell_repeated(flag, "is given" + ("" if flag.name in _MAY_BE_SECRET else f" ({listing(given)})"))
+    return given[-1] if given else None
+
+
+def _tell_repeated(flag: click.Parameter, what: str) -> None:
+    warn(f"{max(flag.opts, key=len)} {what} more than once. Only the last value is used.")
+
+
+def _by_key(pairs: Iterable[tuple[str, Any]], flag: click.Parameter) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        if found.pop(key, value) != value:
+            _tell_repeated(flag, f"sets {key!r}")  # without the values, which may be secrets
+        found[key] = value
+    return found
 
 
 def csv_options(context: click.Context, flag: click.Parameter, given: Sequence[str]) -> Any:
-    options = {key: _json_or_text(value) for key, value in _pairs(given)}
+    pairs = [(key, _json_or_text(value)) for key, value in _pairs(given)]
+    latest = dict(pairs)
+    for key, value in pairs:
+        # These would be meant to add up, and a code for missing values that was lost would be read as data.
+        if value != latest[key] and (key == "missing" or isinstance(value, list | dict)):
+            raise click.BadParameter(
+                f'{key!r} is given more than once. Give all its values together, as in missing=["-99","-98"].'
+            )
+    options = _by_key(pairs, flag)
     if options.get("delimiter") == r"\t":  # a tab is hard to type
         options["delimiter"] = "\t"
     return options or None
@@ -24,23 +57,27 @@ def csv_options(context: click.Context, flag: click.Parameter, given: Sequence[s
 
 def storage_options(context: click.Context, flag: click.Parameter, given: Sequence[str]) -> Any:
     options: dict[str, Any] = {}
-    for key, text in _pairs(given):
+    for key, text in _by_key(_pairs(given), flag).items():
         *outer, name = key.split(".")
         inner = options
         for part in outer:
             inner = inner.setdefault(part, {})
             if not isinstance(inner, dict):
                 raise click.BadParameter(f"{part!r} is given both a value and keys of its own.")
+        if name in inner:
+            _tell_repeated(flag, f"sets {key!r}")
         inner[name] = text if CREDENTIAL.search(name) and not text.startswith("{") else _json_or_text(text)
     return options or None
 
 
 def precision(context: click.Context, flag: click.Parameter, given: Sequence[str]) -> Any:
-    return {term: click.FLOAT(text, flag, context) for term, text in _named_numbers(given, flag)} or None
+    goals = _by_key(_named_numbers(given, flag), flag)
+    return {term: click.FLOAT(text, flag, context) for term, text in goals.items()} or None
 
 
 def levels(context: click.Context, flag: click.Parameter, given: Sequence[str]) -> Any:
-    return {name: click.IntRange(1)(text, flag, context) for name, text in _named_numbers(given, flag)}
+    counts = _by_key(_named_numbers(given, flag), flag)
+    return {name: click.IntRange(1)(text, flag, context) for name, text in counts.items()}
 
 
 def _named_numbers(given: Sequence[str], flag: click.Parameter) -> Iterator[tuple[str, str]]:

@@ -41,7 +41,7 @@ def test_exact_fits_equal_the_references(frame, folder):
         ("--target sample --estimator combined", {"target": "sample", "estimator": "combined"}),
         ("--method uniform --cov classical", {"method": "uniform", "cov": "classical"}),
         ("--fraction 0.6", {"fraction": 0.6}),
-        ("--precision x=0.5", {"precision": {"x": 0.5}}),
+        ("--precision x=0.5 --method countsketch", {"precision": {"x": 0.5}, "method": "countsketch"}),
     ],
 )
 def test_flags_mirror_the_options(folder, flags, options):
