@@ -1,12 +1,14 @@
 """Keeps the results of finished tasks at a URL, so that a run which was cut short can go on.
 
-URL/daskketch-checkpoint.json          the seed, and digests of the data and the options
+URL/daskketch-checkpoint.json          the seed, digests of the data and the options, and a random id
 URL/daskketch-PASS/START-STOP.npz      the sum over those parts of that pass
     URL/daskketch-PASS/all.npz             the result of that pass
 """
 
 import json
 import re
+import time
+import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +23,7 @@ from daskketch.sources.base import Part
 from daskketch.sources.storage import Storage
 
 _MANIFEST = "daskketch-checkpoint.json"
+_SECONDS_BEFORE_EACH_LOOK = (0, 0.5, 2)  # a network disk may show a new file a little late
 _SPAN = re.compile(r"(\d+)-(\d+)\.npz")
 
 
@@ -30,6 +33,20 @@ class Shelf:
 
     storage: Storage
     folder: str
+    manifest: Mapping[str, Any] | None  # as the driver sees it
+
+    def check_shared(self) -> None:
+        """Refuse a URL that leads to another place here than on the driver."""
+        url = self.folder.rpartition("/")[0]
+        for seconds in _SECONDS_BEFORE_EACH_LOOK:
+            time.sleep(seconds)
+            if _manifest(self.storage, url) == self.manifest:
+                return
+            store.names_in(self.storage, url)  # a listing renews what a network disk has cached
+        raise SketchError(
+            f"The checkpoint folder {url} is not shared: a worker does not see what the driver wrote there, so "
+            "a rerun would find none of its results. Use an object store, or a disk that every machine mounts."
+        )
 
     def spans(self, nparts: int) -> list[range]:
         """Runs of parts that are kept, in order. Runs on clusters of other sizes may overlap; these do not."""
@@ -100,12 +117,12 @@ class Checkpoint:
     def shelf(self, fold: Fold, parts: Sequence[Part]) -> Shelf:
         """A later pass is known by what it took from earlier ones, so a result is never put to another use."""
         if _manifest(self.storage, self.url) is None:
-            manifest = as_text({"seed": self.seed, "digests": self.digests})
+            manifest = as_text({"seed": self.seed, "digests": self.digests, "id": uuid.uuid4().hex})
             store.write(self.storage, f"{self.url}/{_MANIFEST}", manifest.encode())
         cells = fold.basis and fold.basis.cells
         settings = [self.digests, fold.reduction, fold.design.states, cells, fold.bands, fold.band_of_part]
         name = fingerprint([*settings, digest([part.label for part in parts])])[:32]
-        return Shelf(self.storage, f"{self.url}/daskketch-{name}")
+        return Shelf(self.storage, f"{self.url}/daskketch-{name}", _manifest(self.storage, self.url))
 
 
 def _manifest(storage: Storage, url: str) -> dict[str, Any] | None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from distributed import KilledWorker, Reschedule, get_worker
+from distributed import KilledWorker, Reschedule, get_worker, rejoin, secede
 from distributed.comm import CommClosedError
 
 from daskketch._version import __version__
@@ -20,6 +20,7 @@ from daskketch.engine.tasks import Link, Work
 from daskketch.errors import SketchError
 
 _SECONDS_BETWEEN_REPORTS = 0.25
+_SECONDS_BETWEEN_CHECKS = 5
 _RESUME = "With checkpoint=, a run can go on from where it stopped."
 
 
@@ -95,15 +96,36 @@ class Session:
         future = client.compute(root, optimize_graph=False)
         try:
             future.add_done_callback(lambda _: ended.set())
-            while not (ended.wait(0.5) or future.done() or client.status != "running"):
-                pass
-            result = _Failure(errors[0]) if errors else future.result()
+            with _outside_the_thread_pool():
+                checked = time.monotonic()
+                while not (ended.wait(0.5) or future.done() or client.status != "running"):
+                    # A worker without the package cannot report that it failed to fetch a partial result.
+                    if time.monotonic() > checked + _SECONDS_BETWEEN_CHECKS:
+                        self.preflight.check_workers(client, client.nthreads(), ", which joined later")
+                        checked = time.monotonic()
+                result = _Failure(errors[0]) if errors else future.result()
         finally:
             del self._listeners[token]
             future.release()  # after a mistake or Ctrl-C, this cancels all tasks that are left
         if isinstance(result, _Failure):
             raise SketchError(result.message)
         return result
+
+
+@contextmanager
+def _outside_the_thread_pool() -> Iterator[None]:
+    """A fit that is itself a Dask task gives up its thread while it waits, or its own tasks might find none."""
+    try:
+        secede()
+    except (ValueError, KeyError, AttributeError):  # this is no task, or it has left the pool already
+        seceded = False
+    else:
+        seceded = True
+    try:
+        yield
+    finally:
+        if seceded:
+            rejoin()
 
 
 _sessions: "WeakKeyDictionary[Any, Session]" = WeakKeyDictionary()
@@ -130,7 +152,7 @@ def explaining_faults() -> Iterator[None]:
         ) from None
     except (CancelledError, CommClosedError):
         raise SketchError(f"The cluster cancelled the pass, or its scheduler was lost. {_RESUME}") from None
-    except ModuleNotFoundError as error:
+    except ImportError as error:
         if (error.name or "").partition(".")[0] == "daskketch":
             check_version(None, str(error), "a worker that joined later")
         raise

@@ -1,6 +1,6 @@
 """What must hold on a cluster before a pass starts. Each process is asked once."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -51,15 +51,19 @@ class Preflight:
             version, failure, _ = client.run_on_scheduler(_prober())
             check_version(version, failure, "the scheduler")
             self.scheduler_checked = True
-        if new := [address for address in threads if address not in self.memory]:
-            answers = client.run(_prober(), workers=new, on_error="ignore")  # one that is leaving is no fault
-            for version, failure, _ in answers.values():
-                alike = [address for address, answer in answers.items() if answer[0] == version]
-                check_version(version, failure, f"the worker{'s' * (len(alike) > 1)} {listing(alike, 3)}")
-            self.memory.update({address: answer[2] for address, answer in answers.items()})
+        self.check_workers(client, threads)
         rooms = [
             int(_USABLE_MEMORY * limit / (_HELD_BY_A_SUM + count - 1))
             for address, count in threads.items()
             if (limit := self.memory.get(address))
         ]
         return min(rooms, default=None)
+
+    def check_workers(self, client: Any, addresses: Iterable[str], remark: str = "") -> None:
+        if new := [address for address in addresses if address not in self.memory]:
+            answers = client.run(_prober(), workers=new, on_error="ignore")  # one that is leaving is no fault
+            for version, failure, _ in answers.values():
+                alike = [address for address, answer in answers.items() if answer[0] == version]
+                where = f"the worker{'s' * (len(alike) > 1)} {listing(alike, 3)}{remark}"
+                check_version(version, failure, where)
+            self.memory.update({address: answer[2] for address, answer in answers.items()})

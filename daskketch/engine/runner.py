@@ -10,6 +10,7 @@ from typing import Any
 
 from daskketch.engine import plan
 from daskketch.engine.checkpoint import Checkpoint
+from daskketch.engine.envelope import Envelope
 from daskketch.engine.progress import Progress
 from daskketch.engine.tasks import Link, Work, build_tree
 from daskketch.errors import SketchError
@@ -18,16 +19,6 @@ from daskketch.operators.fold import Fold, Partial
 from daskketch.sources.base import Part, Request, RowGroup, Source
 
 _FOOTERS_IN_A_TASK = 500
-
-
-class _Survey:
-    """A call that Dask neither looks inside nor prints."""
-
-    def __init__(self, call: Callable[..., list[RowGroup]]) -> None:
-        self.call = call
-
-    def __call__(self, *arguments: Any) -> list[RowGroup]:
-        return self.call(*arguments)
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,6 +30,8 @@ class Runner:
 
     def run(self, fold: Fold, parts: Sequence[Part] | None = None, title: str = "sketching") -> Partial:
         """One pass over `parts`, or over all. The result's columns are in their final order."""
+        if isinstance(fold.reduction, Operator):
+            fold.check_size()
         source, client = self.source, self.active_client()
         parts = source.parts(fold.request) if parts is None else parts
         shelf = self.checkpoint.shelf(fold, parts) if self.checkpoint else None
@@ -57,10 +50,15 @@ class Runner:
         return result
 
     def _run_on_cluster(self, client: Any, work: Work, parts: Sequence[Part], bar: Progress) -> Partial:
+        from dask import delayed
+
         from daskketch.engine.cluster import explaining_faults
 
         with explaining_faults():
             session, threads, room = _prepared(client)
+            if self.source.lazy and not client.nthreads():
+                # A collection's own tasks are in no envelope, so the first worker is tried with one that is.
+                delayed(Envelope(int, "check"), name="daskketch-check")().compute(scheduler=client)
             if isinstance(work.fold.reduction, Operator):  # others state only an upper bound of their size
                 work.fold = replace(work.fold, room=room)
                 work.fold.nbytes(work.fold.least_width)
@@ -81,7 +79,7 @@ class Runner:
         surveyor = getattr(self.source, "surveyor", None)
         if surveyor is None:
             raise SketchError("Only Parquet files have row groups, and these data are not files.")
-        task, client = _Survey(surveyor(request)), self.active_client()
+        task, client = surveyor(request), self.active_client()
         parts = self.source.parts(request)
         if client is None and len(parts) <= _FOOTERS_IN_A_TASK:
             return task(parts)
@@ -128,12 +126,14 @@ def _prepared(client: Any) -> tuple[Any, int, int | None]:
     return session, sum(threads.values()) or 64, session.preflight.room(client, threads)
 
 
-def _survey(task: _Survey, parts: Sequence[Part], threads: int, scheduler: Any) -> list[RowGroup]:
+def _survey(
+    task: Callable[..., list[RowGroup]], parts: Sequence[Part], threads: int, scheduler: Any
+) -> list[RowGroup]:
     import dask
 
     size = min(_FOOTERS_IN_A_TASK, max(1, -(-len(parts) // threads)))
     runs = [partial(task, parts[at : at + size]) for at in range(0, len(parts), size)]
-    tasks = [dask.delayed(_Survey(run), name="daskketch-footers")() for run in runs]
+    tasks = [dask.delayed(Envelope(run, "survey"), name="daskketch-footers")() for run in runs]
     return [group for found in dask.compute(*tasks, scheduler=scheduler) for group in found]
 
 

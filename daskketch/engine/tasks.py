@@ -9,6 +9,7 @@ from typing import Any
 
 from daskketch.engine.blas import one_blas_thread
 from daskketch.engine.checkpoint import Shelf
+from daskketch.engine.envelope import Envelope
 from daskketch.operators.fold import Fold, Partial
 from daskketch.sources.base import Part, Piece, Reader
 
@@ -58,6 +59,7 @@ class Work:
     def take_or_read(self, span: range, parts: Sequence[Part]) -> Partial:
         if self.shelf is None:
             return self.read(parts)
+        self.shelf.check_shared()
         result = self.shelf.take(span)
         if result is None:
             result = self.read(parts)
@@ -105,10 +107,10 @@ def build_tree(work: Work, parts: Sequence[Part], spans: Sequence[range] | None,
     from dask import delayed
 
     token = uuid.uuid4().hex  # random, since a digest of the arguments would be one of the credentials too
-    shared = delayed(work, name=f"daskketch-plan-{token}", traverse=False)
+    shared = delayed(Envelope(work, repr(work)), name=f"daskketch-plan-{token}", traverse=False)
 
     def node(kind: str, place: tuple[int, ...], task: _Task, *inputs: Any) -> Any:
-        call = delayed(task, name=f"daskketch-{kind}", traverse=False)
+        call = delayed(Envelope(task, repr(task)), name=f"daskketch-{kind}", traverse=False)
         return call(shared, *inputs, dask_key_name=(f"daskketch-{kind}-{token}", *place))
 
     if spans is None:
