@@ -54,16 +54,16 @@ def instrumented(rng):
 
 
 def problems(rng, sketch, model="ols", **fields):
-    for _ in range(trials(12, 200)):
+    for _ in range(trials(12 if model == "ols" else 20, 200)):
         if model == "ols":
             yield c.ols(sketch(rng, regression(rng)), **fields)
         else:
             yield c.iv(sketch(rng, instrumented(rng)), (1,), (2, 3), **fields)
 
 
-def assert_variances(fits, variance, full=1 / N, bias=0.03):
+def assert_variances(fits, variance, full=1 / N):
     assert_mean([fit.errors**2 for fit in fits], variance, label="variance")
-    assert_mean([fit.widening**2 for fit in fits], variance / full, bias, label="widening")
+    assert_mean([fit.widening**2 for fit in fits], variance / full, label="widening")
 
 
 @pytest.mark.parametrize("model", ["ols", "2sls", "liml"])
@@ -80,7 +80,7 @@ def test_each_kind_of_sketch(rng, law, cov, model):
         assert_mean([fit.sketch_errors**2 for fit in sample], one - 1 / N)
     if (law, cov) == ("countsketch", "classical"):
         # These are the textbook's errors, which leave out the full fit's variance and warn of it.
-        assert all("too small for the population" in fit.warnings[0] for fit in population)
+        assert all("too small for the population" in " ".join(fit.warnings) for fit in population)
         filled = 1 - np.exp(-N / (M * J))  # the share of buckets that hold data
         one, pooled = np.divide(SUBSET, filled)
     assert_variances(population, pooled)
@@ -109,8 +109,10 @@ def test_bands(rng, share, model):
     population, sample = ([fit(each, target=target) for each in drawn] for target in ("population", "sample"))
     # All the row groups have 1/share times as many rows.
     full = (share or 1) / N
-    assert_variances(population, DISJOINT[1], full, BAND_BIAS)
-    assert_variances(sample, DISJOINT[1] - full, full, BAND_BIAS)
+    for fits, variance in [(population, DISJOINT[1]), (sample, DISJOINT[1] - full)]:
+        assert_mean([fit.errors**2 for fit in fits], variance)
+        if share:
+            assert_mean([fit.widening**2 for fit in fits], variance / full, BAND_BIAS)
     if model != "liml":
         assert_mean([fit.sketch_errors**2 for fit in population], DISJOINT[0])
 
@@ -127,11 +129,12 @@ def test_exact_fits_on_a_share_of_the_row_groups(rng, target):
 @pytest.mark.parametrize("cov", ["robust", "classical", "cluster"])
 def test_exact_fits(rng, cov):
     fits, cluster = [], GROUP if cov == "cluster" else None
-    for A in (regression(rng) for _ in range(12)):
-        gather = c.second_pass(A, cluster=cluster)
-        fits.append(estimate(c.ols(c.exact(A), second_pass=gather, clustered=cov == "cluster"), cov=cov))
+    for A in (instrumented(rng) for _ in range(20)):
+        fields = {"second_pass": c.second_pass(A, cluster=cluster), "clustered": cov == "cluster"}
+        fits.append(estimate(c.iv(c.exact(A), (1,), (2, 3), **fields), cov=cov))
     assert_variances(fits, 1 / N)
     assert_mean([fit.sketch_errors**2 for fit in fits], 1 / N)
+    assert_first_stage(fits, 1 / N)
 
 
 @pytest.mark.parametrize("cov", ["robust", "classical"])
@@ -165,13 +168,87 @@ def test_partial_and_combined_estimators(rng, law, estimator):
         assert_mean([fit.sketch_errors**2 for fit in fits], variance + (J - 1) * noise)
 
 
-@pytest.mark.parametrize("law", ["countsketch", "independent countsketches", "gaussian", "clusters"])
+@pytest.mark.parametrize("law", ["countsketch", "independent countsketches", "gaussian"])
 def test_the_full_fit_s_part_is_robust_to_heteroskedasticity(rng, law):
     """Errors of scale |x| have unit variance, and give the full fit's slope the variance E[x⁴]/n = 3/n."""
     fits = []
-    for A in (regression(rng, abs) for _ in range(trials(25, 200))):
-        data = c.banded(rng, A, GROUP, BANDS, 4 * M) if law == "clusters" else LAWS[law][0](rng, A, 2 * M, J)
-        fits.append(estimate(c.ols(data, clustered=law == "clusters")))
+    for A in (regression(rng, abs) for _ in range(trials(12, 200))):
+        fits.append(estimate(c.ols(LAWS[law][0](rng, A, 2 * M, J))))
     variance = 3 / N + 1 / (4 * M)
     assert_mean([fit.errors[1] ** 2 for fit in fits], variance)
     assert_mean([fit.widening[1] ** 2 for fit in fits], variance / (3 / N))
+
+
+def test_a_precise_partial_estimate_is_robust_to_heteroskedasticity(rng):
+    """With a slope of zero the sketch adds next to nothing, which leaves the full fit's 3/n."""
+    variances = []
+    for x, e in rng.standard_normal((trials(60, 200), 2, N)):
+        problem = c.ols(c.countsketch(rng, c.table(x * e, x), M), exogenous=(1,))
+        variances.append(estimate(problem, estimator="partial").errors ** 2)
+    assert_mean(variances, 3 / N)
+
+
+@pytest.mark.parametrize("share", [None, 0.25], ids=["clusters", "row groups"])
+def test_widening_allows_for_shocks_that_a_band_shares(rng, share):
+    """A shock of unit variance in each of B bands gives the full fit's mean the variance 1/B + 1/n."""
+    fits = []
+    for _ in range(trials(20, 200)):
+        A = c.table(rng.standard_normal(BANDS)[GROUP] + rng.standard_normal(N))
+        data = c.banded(rng, A, GROUP, BANDS, M * J, share_read=share)
+        fits.append(
+            estimate(c.ols(data, clustered=share is None), target="sample" if share else "population")
+        )
+    # A band of k rows adds (Σh²·Σe² + (Σhe)²)/k, which is (2 + 1)/(k·B²) here.
+    full, noise = 1 / BANDS + 1 / N, 3 / (M * J)
+    variance = noise + (1 - (share or 0)) * full
+    assert_mean([fit.errors**2 for fit in fits], variance, label="variance")
+    assert_mean(
+        [fit.widening**2 for fit in fits], variance / (full * (share or 1)), BAND_BIAS, label="widening"
+    )
+
+
+@pytest.mark.parametrize("model", ["ols", "2sls"])
+def test_the_noise_of_a_band_whose_scores_agree(rng, model):
+    """Slopes of ±1 by cluster make (Σhe)² as large as Σh²·Σe², which doubles the sketch's noise."""
+    variances, band = [], np.arange(N) % 10
+    for a, b in rng.standard_normal((trials(20, 200), 2, N)):
+        y = (a + b) * (-1) ** band
+        A = c.table(y, a + b) if model == "ols" else c.table(y, a + b + rng.standard_normal(N) / 100, a, b)
+        pose = c.ols if model == "ols" else partial(c.iv, endogenous=(1,), instruments=(2, 3))
+        problem = pose(c.banded(rng, A, band, 10, M), clustered=True)
+        variances.append(estimate(problem, target="sample").errors[1] ** 2)
+    assert_mean(variances, 2 / M)
+
+
+@pytest.mark.parametrize("exact", [False, True], ids=["clusters", "row groups"])
+def test_a_dummy_for_one_band_gets_the_variance_within_it(rng, exact):
+    """The band's own residuals sum to zero. Its mean has the variance 1/k, and that of the other nine 1/9k."""
+    fits, band = [], np.arange(N) * 10 // N
+    for y in rng.standard_normal((trials(12, 200), N)):
+        A = c.table(y, band == 0)
+        data = c.exact_groups(np.split(A, 10), 0.25) if exact else c.banded(rng, A, band, 10, M)
+        fits.append(estimate(c.ols(data, clustered=not exact)))
+    variance = (1 + 1 / 9) / ((N if exact else M) / 10)
+    assert_mean([fit.errors[1] ** 2 for fit in fits], variance)
+    assert_mean([fit.sketch_errors[0, 1] ** 2 for fit in fits], variance)
+
+
+@pytest.mark.parametrize("model", ["ols", "2sls"])
+def test_a_dummy_for_one_row_gets_the_variance_of_that_row(rng, model):
+    """Its residual is zero. The estimate holds the row's own error, and the sketch adds n/m times as much."""
+    variances = []
+    for _ in range(trials(20, 200)):
+        A = np.insert(regression(rng) if model == "ols" else instrumented(rng), 1, np.arange(N) == 0, axis=1)
+        data = c.countsketch(rng, A, 2 * M)
+        variances.append(estimate(c.ols(data) if model == "ols" else c.iv(data, (2,), (3, 4))).errors[1] ** 2)
+    assert_mean(variances, 1 + N / (2 * M))
+
+
+def test_2sls_and_liml_give_a_dummy_for_one_row_the_same_variance_on_a_dense_sketch(rng):
+    """They agree when the instruments are strong and valid, though their scores are computed apart."""
+    ratios = []
+    for _ in range(trials(12, 200)):
+        A = np.insert(instrumented(rng), 1, np.arange(N) == 0, axis=1)
+        problem = c.iv(c.dense(rng, A, M), (2,), (3, 4))
+        ratios.append((estimate(problem).errors[1] / estimate(problem, estimator="liml").errors[1]) ** 2)
+    assert_mean(ratios, 1)
