@@ -1,4 +1,8 @@
-"""Reads a linear hypothesis, given as text or as a matrix, into R·β = q."""
+"""Reads a linear hypothesis, given as text or as a matrix, into R·β = q.
+
+formulaic's `LinearConstraints` cannot take this over. In version 1.2 it refuses "x = -1", "x = 1e-3" and
+"x == 1", and it silently reads "a = b = c" as the single restriction a - b + c = 0.
+"""
 
 import ast
 import itertools
