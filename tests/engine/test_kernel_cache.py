@@ -1,7 +1,7 @@
 """A kernel cache that is read-only, full or damaged costs compile time only."""
 
+import importlib.util
 import os
-import runpy
 import subprocess
 import sys
 from contextlib import redirect_stdout
@@ -36,7 +36,15 @@ def fresh(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path / "cache"))
     (tmp_path / "script.py").write_text(SCRIPT)
-    return lambda: runpy.run_path(str(tmp_path / "script.py"), run_name="builtins")["twice"]
+
+    def run_script():
+        spec = importlib.util.spec_from_file_location("cached_script", tmp_path / "script.py")
+        module = importlib.util.module_from_spec(spec)
+        monkeypatch.setitem(sys.modules, spec.name, module)
+        spec.loader.exec_module(module)
+        return module.twice
+
+    return run_script
 
 
 def flipped(data):
