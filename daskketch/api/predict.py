@@ -2,22 +2,28 @@
 
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from daskketch.api.job import open_data
 from daskketch.api.options import PassOptions
+from daskketch.design import values
 from daskketch.design.basis import Basis, Observed
 from daskketch.design.coding import recipe_of
 from daskketch.design.design import Design
+from daskketch.design.doubts import zone_seen
 from daskketch.design.model import Model
 from daskketch.design.rows import Product, Rows
-from daskketch.design.terms import Formula
+from daskketch.design.terms import Factor, Formula
 from daskketch.errors import SketchError, suggest
-from daskketch.sources.base import Piece
+from daskketch.sources.base import Column, Kind, Piece, Source
+from daskketch.sources.overlay import Overlay
+from daskketch.value.coverage import usable_option
 from daskketch.value.record import Record
 
 _OPTIONS = ("names", "missing", "filters", "csv", "storage_options")
@@ -32,7 +38,7 @@ def predict(
     design = Design(
         replace(formula, response=(), instruments=()), missing=chosen.missing, states=record.design.states
     )
-    predictor = _Predictor(design, record.basis, params, chosen)
+    predictor = _Predictor(design, record.basis, params, chosen, usable_option(record.coverage[0].csv) or {})
     if "dask" in sys.modules and hasattr(data, "__dask_graph__"):
         if chosen.filters is not None:
             raise SketchError(
@@ -59,19 +65,82 @@ class _Predictor:
     fitted: Basis
     params: Mapping[str, float]
     options: PassOptions
+    fitted_csv: Mapping[str, Any]
 
     def of_table(self, data: Any) -> Any:
-        source = open_data(data, self.options)
+        source = self._open(data)
         design = self.design.bound(source.schema)
         request = design.request(whole_rows=True)
         pieces = source.reader(request).read(source.parts(request))
-        values = np.concatenate([np.empty(0), *(self._of_piece(design, piece) for piece in pieces)])
+        fitted = np.concatenate([np.empty(0), *(self._of_piece(design, piece) for piece in pieces)])
         labelled = isinstance(data, pd.DataFrame | pd.Series) and self.options.filters is None
-        return pd.Series(values, index=data.index) if labelled else values
+        return pd.Series(fitted, index=data.index) if labelled else fitted
+
+    def _open(self, data: Any) -> Source:
+        """CSV files have no types of their own, so their cells are read as those of the fit were."""
+        source = open_data(data, self.options)
+        if not source.inputs:
+            return source
+        used = [name for name in self.design.columns if name in source.schema]
+        csv = {key: self.fitted_csv.get(key) for key in ("missing", "date_format")}
+        if isinstance(csv["missing"], Mapping):
+            csv["missing"] = {name: words for name, words in csv["missing"].items() if name in used}
+        stated = self.fitted_csv.get("types") or {}
+        csv["types"] = {name: stated[name] for name in used if name in stated}
+        for factor in self.design.factors.values():
+            name = factor.columns[0]
+            if factor.is_column and name in used and self._saw_text(factor.code, name):
+                csv["types"][name] = "text"
+        given = self.options.csv or {}
+        csv = (
+            {key: value for key, value in csv.items() if value not in (None, {})}
+            | dict(given)
+            | {"types": csv["types"] | (given.get("types") or {})}
+        )
+        if any(csv.values()):
+            with suppress(SketchError):  # Parquet takes no such options, nor does a key in a folder's name
+                return open_data(data, replace(self.options, csv=csv))
+        return source
+
+    def _saw_text(self, code: str, name: str) -> bool:
+        styles = self.fitted.observed.styles
+        was_time = Kind.TIME.value in styles.get(f"The column {name!r}", ())
+        return "text" in styles.get(f"C({code})", ()) and not was_time
+
+    def _as_fitted(self, design: Design, piece: Piece, observed: Observed) -> Piece:
+        """The piece, with each column in the form that the fit saw, where the values mean the same."""
+        columns: dict[str, Column] = {}
+        for factor in design.factors.values():
+            for name in factor.columns:
+                column = values.plain(columns[name] if name in columns else piece.column(name))
+                if getattr(getattr(column, "type", None), "tz", None) and (zone := zone_seen(observed, name)):
+                    column = column.cast(pa.timestamp(column.type.unit, zone))  # type: ignore[union-attr]
+                columns[name] = self._levels_or_numbers(factor, column, observed)
+        return Overlay(piece, columns)
+
+    def _levels_or_numbers(
+        self, factor: Factor, column: pa.Array | np.ndarray, observed: Observed
+    ) -> pa.Array | np.ndarray:
+        if not factor.is_column:
+            return column
+        code = factor.code
+        if factor.as_levels or self.fitted.holds_levels(code):
+            # How the levels are stored does not matter. Their own style still tells numbers from text.
+            if factor.as_levels:
+                observed.styles.pop(code, None)
+            observed.styles.pop(f"The column {factor.columns[0]!r}", None)
+        if factor.as_levels:
+            return column
+        if code in self.fitted.suffixes and values.is_categorical_of_values(column):
+            return column.dictionary_decode()  # type: ignore[union-attr]
+        if self.fitted.holds_levels(code) and values.kind_of_values(column) in (Kind.NUMBER, Kind.TIME):
+            return pa.array(column, from_pandas=True).dictionary_encode()
+        return column
 
     def _of_piece(self, design: Design, piece: Piece) -> np.ndarray:
         # Starting from what the fit saw catches a column that was numbers then and is text now.
-        rows = Rows(design, piece, Observed.union([self.fitted.observed]), careful=True, hold=True)
+        observed = Observed.union([self.fitted.observed])
+        rows = Rows(design, self._as_fitted(design, piece, observed), observed, careful=True, hold=True)
         kept = np.arange(piece.nrows) if rows.keep is None else np.flatnonzero(rows.keep)
         fitted = np.full(piece.nrows, np.nan)
         if len(kept):
@@ -83,21 +152,21 @@ class _Predictor:
         terms = []
         for product in rows.products():
             assert isinstance(product, Product)
-            values = 1.0 if product.values is None else product.values[kept]
-            if not np.isfinite(values).all():
+            numbers = 1.0 if product.values is None else product.values[kept]
+            if not np.isfinite(numbers).all():
                 rows.explain(product)
             used, codes = (
                 np.unique(product.coded.codes[kept], return_inverse=True) if product.coded else (kept[:1], 0)
             )
             slots = np.array([cells.setdefault(cell, len(cells)) for cell in product.cells(used)])
-            terms.append((slots[codes], values))
+            terms.append((slots[codes], numbers))
         self._check_seen(cells)
         model = Model.of(self.design.formula, Basis(tuple(cells), rows.observed), self.fitted)
         columns = model.exogenous + model.endogenous
         slopes = recipe_of(columns, len(cells)) @ np.array(
             [self.params.get(column.name, 0.0) for column in columns]
         )
-        return sum((slopes[slots] * values for slots, values in terms), np.zeros(len(kept)))
+        return sum((slopes[slots] * numbers for slots, numbers in terms), np.zeros(len(kept)))
 
     def _check_seen(self, cells: Mapping[Any, int]) -> None:
         seen: dict[tuple[str, ...], set[Any]] = {}

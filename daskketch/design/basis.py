@@ -1,7 +1,9 @@
 """The columns that a sketch stores. Every level is kept, so that any coding can be derived later."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from decimal import Decimal
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,6 +12,7 @@ import numpy as np
 from daskketch.design.values import Level
 from daskketch.errors import SketchError
 from daskketch.sources.base import Kind
+from daskketch.sources.numerals import EXACT_IN_FLOAT
 
 Suffix = int | str | None  # which column of a factor such as poly(x, 2); None if it has one
 Signature = tuple[frozenset[str], frozenset[str]]  # the code of a term's numeric and categorical factors
@@ -47,6 +50,7 @@ class Observed:
 
     styles: dict[str, dict[str, str]] = field(default_factory=dict)  # code -> style -> where it was seen
     orders: dict[str, tuple[Level, ...] | None] = field(default_factory=dict)  # None: sort the levels
+    examined: set[str] = field(default_factory=set, compare=False)  # spares a task from asking twice
 
     def note_style(self, code: str, style: str, origin: str) -> None:
         seen = self.styles.setdefault(code, {})
@@ -65,6 +69,11 @@ class Observed:
 
     def has_fact(self, code: str, fact: str) -> bool:
         return f"{fact}: {code}" in self.styles
+
+    def counts(self, code: str, fact: str) -> dict[int, str]:
+        """The counts that were recorded after `fact`, each with where it was seen."""
+        keys = (re.fullmatch(rf"({fact} (\d+)): {re.escape(code)}", key) for key in self.styles)
+        return {int(key[2]): self.styles[key[0]][key[1]] for key in keys if key}
 
     def note_order(self, code: str, order: tuple[Level, ...] | None) -> None:
         if self.orders.setdefault(code, order) != order:
@@ -139,5 +148,14 @@ class Basis:
         if not styles <= _NUMERIC_LEVELS or styles == {"true or false"}:
             return arranged
         # Which of 1 and 1.0 was seen first must not show in a name.
-        whole = "integer levels" in styles and all(level == int(level) for level in arranged)
-        return [int(level) if whole else float(level) + 0.0 for level in arranged]
+        long = [isinstance(level, int) and abs(level) >= EXACT_IN_FLOAT for level in arranged]
+        if ("integer levels" in styles or any(long)) and all(map(_is_whole, arranged)):
+            return [int(level) for level in arranged]
+        return [
+            level if is_long or isinstance(level, Decimal) else float(level) + 0.0
+            for level, is_long in zip(arranged, long, strict=True)
+        ]
+
+
+def _is_whole(level: Any) -> bool:
+    return isinstance(level, int) or (isinstance(level, float) and level.is_integer())

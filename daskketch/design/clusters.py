@@ -1,17 +1,23 @@
 """Gives each cluster a 64-bit word that depends on its value alone, so that no table of clusters is needed."""
 
+from contextlib import suppress
+
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from daskketch.design import values
 from daskketch.jit import kernel
 from daskketch.sources.base import Kind
+from daskketch.sources.numerals import EXACT_IN_FLOAT, WHOLE, Numerals, exact_value, numeral
 
-_SIGNIFICAND = 2.0**53
+_DIGITS_IN_FLOAT = 15
 
 
-def cluster_words(column: pa.Array | np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+def cluster_words(column: pa.Array | np.ndarray | Numerals) -> tuple[np.ndarray, np.ndarray | None]:
     """The words, equal for 7 and 7.0 and for text however it is stored, and which rows are missing."""
+    if isinstance(column, Numerals):
+        return _numeral_words(column.text), values.nulls(column.text)
     missing = values.nulls(column)
     if isinstance(column, pa.DictionaryArray):
         if not len(column.dictionary):
@@ -19,21 +25,83 @@ def cluster_words(column: pa.Array | np.ndarray) -> tuple[np.ndarray, np.ndarray
         words, void = cluster_words(column.dictionary)
         codes = values.numbers(column.indices.fill_null(0))
         return words[codes], values.either(missing, None if void is None else void[codes])
-    if isinstance(column, pa.Array) and values.kind_of_values(column) is Kind.LEVELS:
-        text = column.cast(pa.large_binary())
-        _, ends, letters = text.buffers()
-        bounds = np.frombuffer(ends, np.int64, len(text) + 1, 8 * text.offset)
-        return _hash_text(np.frombuffer(letters or b"", np.uint8), bounds), missing
-    if isinstance(column, pa.Array) and pa.types.is_decimal(column.type) and column.type.scale == 0:
-        column = column.cast(pa.int64(), safe=False)  # as floats, long identifiers would run together
+    if isinstance(column, np.ndarray):
+        return _number_words(column, missing)
+    if values.kind_of_values(column) is Kind.LEVELS:
+        return _text_words(column), missing
+    if pa.types.is_decimal(column.type):
+        return _decimal_words(values.wide_decimals(column)), missing
+    if getattr(column.type, "unit", None) in ("us", "ns"):
+        return _time_words(column), missing
+    return _number_words(column, missing)
+
+
+def _number_words(
+    column: pa.Array | np.ndarray, missing: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray | None]:
     numbers = values.numbers(column)
     if numbers.dtype.kind != "f":
         return numbers.astype(np.int64, copy=False).view(np.uint64), missing
     numbers = numbers.astype(np.float64, copy=False)
     with np.errstate(invalid="ignore"):
-        whole = (numbers == np.floor(numbers)) & (np.abs(numbers) <= _SIGNIFICAND)
+        whole = (numbers == np.floor(numbers)) & (np.abs(numbers) <= EXACT_IN_FLOAT)
         words = np.where(whole, numbers.astype(np.int64), numbers.view(np.int64))
     return words.view(np.uint64), values.either(missing, values.nans(numbers))
+
+
+def _text_words(column: pa.Array) -> np.ndarray:
+    text = column.cast(pa.large_binary())
+    _, ends, letters = text.buffers()
+    bounds = np.frombuffer(ends, np.int64, len(text) + 1, 8 * text.offset)
+    return _hash_text(np.frombuffer(letters or b"", np.uint8), bounds)
+
+
+def _decimal_words(column: pa.Array) -> np.ndarray:
+    with suppress(pa.ArrowInvalid):
+        return _number_words(column.cast(pa.int64()))[0]
+    if column.type.scale == 0:
+        return _numeral_words(column.cast(pa.string()))
+    if column.type.precision <= _DIGITS_IN_FLOAT and column.type.scale > 0:
+        return _number_words(column)[0]
+    distinct = column.fill_null(column.drop_null()[0]).dictionary_encode()
+    spelled = pa.array(map(numeral, distinct.dictionary.to_pylist()), pa.string())
+    return _numeral_words(spelled, distinct.dictionary)[values.numbers(distinct.indices)]
+
+
+def _numeral_words(text: pa.Array, numbers: pa.Array | None = None) -> np.ndarray:
+    """A number that an integer or a float holds gets the word of that, and any other the word of its digits."""
+    text = text.fill_null("0")
+    words, whole = _text_words(text), pc.match_substring_regex(text, WHOLE)
+    short = pc.and_(whole, pc.less_equal(pc.binary_length(text), len(str(2**64))))
+    wide = text.filter(short).cast(pa.decimal128(38, 0))
+    low, high = np.frombuffer(wide.buffers()[1] or b"", np.int64, 2 * len(wide)).reshape(-1, 2).T
+    fits = (high == 0) | ((high == -1) & (low < 0))
+    words[np.flatnonzero(values.numbers(short))[fits]] = low[fits].view(np.uint64)
+    if whole.false_count:
+        rows = np.flatnonzero(~values.numbers(whole))
+        fractions = text.take(rows).dictionary_encode()
+        is_float = np.array(
+            [isinstance(exact_value(each), float) for each in fractions.dictionary.to_pylist()]
+        )
+        rows = rows[is_float[values.numbers(fractions.indices)]]
+        floats = text.take(rows).cast(pa.float64()) if numbers is None else numbers.take(rows)
+        words[rows] = _number_words(floats)[0]
+    return words
+
+
+def _time_words(column: pa.Array) -> np.ndarray:
+    """The word of the seconds as a float, where that tells times apart. It is the same in every unit."""
+    ticks, per_second = values.numbers(column.view(pa.int64())), values.TICKS_PER_SECOND[column.type.unit]
+    seconds, rest = np.divmod(ticks, per_second)
+    nanoseconds = rest * (10**9 // per_second)
+    in_microseconds = nanoseconds % 1000 == 0
+    floats = np.where(in_microseconds, ticks // (per_second // 10**6) / 1e6, ticks / per_second)
+    # Below 2**33 a double resolves microseconds, and below 2**23 nanoseconds.
+    resolved = np.abs(seconds) < np.where(in_microseconds, 2**33, 2**23)
+    floats = np.where(resolved, floats, seconds + nanoseconds / 1e9)
+    resolved |= nanoseconds % 10**6 == 0
+    exact = (seconds * 10**9 + nanoseconds).view(np.uint64)
+    return np.where(resolved, _number_words(floats)[0], exact)
 
 
 @kernel

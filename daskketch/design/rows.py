@@ -9,15 +9,17 @@ from typing import Any, NoReturn
 import numpy as np
 import pyarrow as pa
 
-from daskketch.design import values
+from daskketch.design import doubts, values
 from daskketch.design.basis import Cell, Observed, Suffix
 from daskketch.design.clusters import cluster_words
 from daskketch.design.design import Design, Variable
 from daskketch.design.expression import Array, evaluate
+from daskketch.design.syntax import reference
 from daskketch.design.terms import Factor
 from daskketch.design.values import Coded
 from daskketch.errors import SketchError
-from daskketch.sources.base import Kind, Piece
+from daskketch.sources.base import Fact, Kind, Piece
+from daskketch.sources.numerals import Numerals
 
 _HELD_BYTES = 256 << 20  # past this, a column is decoded a second time rather than kept
 _SMALL_PIECE = 1 << 18  # values: so few stay in cache, and settling them first is free
@@ -142,6 +144,7 @@ class Rows:
         ):
             raise LateMissing
         self._note_rounding(variable[0], column)
+        self._note_meaning(self.design.factors[variable], column)
         return Product(name, ((variable[0], None),), values.numbers(column))
 
     def explain(self, product: Product | Matrix) -> NoReturn:
@@ -178,6 +181,42 @@ class Rows:
         if stored and not self.observed.has_fact(code, stored) and values.is_rounded(column, stored):
             self.observed.note_fact(code, stored, self.piece.origin)
 
+    def _note_meaning(self, factor: Factor, column: Array) -> None:
+        """Record what `doubts` needs to know of a column that enters as it is."""
+        name, origin, kind = factor.columns[0], self.piece.origin, values.kind_of_values(column)
+        if kind is Kind.LEVELS:
+            if Fact.DECLARED not in self.piece.facts(name):
+                self.observed.note_fact(factor.code, doubts.PLAIN_TEXT, origin)
+        elif kind is Kind.NUMBER and (
+            name not in self.observed.examined or doubts.is_named_like_a_date(name)
+        ):
+            self.observed.examined.add(name)
+            facts = self.piece.facts(name)
+            if Fact.WAS_CATEGORICAL in facts:
+                self.observed.note_fact(factor.code, Fact.WAS_CATEGORICAL.value, origin)
+            if Fact.DECLARED not in facts and doubts.is_named_like_a_date(name):
+                doubts.note_serials(self.observed, factor.code, column, origin)
+
+    def _note_clocks(self, factor: Factor, columns: list[Array]) -> None:
+        for name, column in zip(factor.columns, columns, strict=True):
+            if isinstance(column, pa.TimestampArray) and doubts.reads_clock(factor):
+                doubts.note_zone(self.observed, name, column.type, self.piece.origin, clock=True)
+                if Fact.OFFSETS in self.piece.facts(name):
+                    self.observed.note_fact(reference(name), Fact.OFFSETS.value, self.piece.origin)
+
+    def _identifiers(self, factor: Factor, column: Array) -> Array | Numerals:
+        name = factor.columns[0]
+        if values.kind_of_values(column) is Kind.LEVELS and not values.is_categorical_of_values(column):
+            return column
+        exact = self.piece.identifiers(name, column)
+        facts = [str(fact) for fact in self.piece.facts(name) if fact is not Fact.DECLARED]
+        if not isinstance(exact, Numerals):
+            exact = values.plain(exact)
+            facts += [doubts.LONG_FLOATS] * values.has_long_floats(exact)
+        for fact in facts:
+            self.observed.note_fact(factor.code, fact, self.piece.origin)
+        return exact
+
     def _settle(self, variable: Variable, factor: Factor) -> None:
         found, missing = self._compute(factor)
         for column in found.values() if isinstance(found, dict) else ():
@@ -197,7 +236,10 @@ class Rows:
         columns = [self._column(name) for name in factor.columns]
         outputs: dict[Suffix, Array] = {None: columns[0]}
         missing = None
+        if factor.is_column and not factor.as_levels:
+            self._note_meaning(factor, columns[0])
         if not factor.is_column:
+            self._note_clocks(factor, columns)
             outputs, missing = evaluate(factor, columns, self.design.states, self._counted)
         single = outputs.get(None)
         if single is not None and (factor.as_levels or values.kind_of_values(single) is Kind.LEVELS):
@@ -217,10 +259,11 @@ class Rows:
     def _levels(
         self, factor: Factor, column: Array, missing: np.ndarray | None
     ) -> tuple[Coded, np.ndarray | None]:
-        coded, absent, dtype = values.coded(column)
+        coded, absent, dtype = values.coded(self._identifiers(factor, column) if factor.is_column else column)
         missing = values.either(missing, absent)
         if missing is None or not missing.all():
-            self.observed.note_style(factor.code, values.kind_of_values(column).value, self.piece.origin)
+            if not (factor.as_levels and values.is_categorical_of_values(column)):
+                self.observed.note_style(factor.code, values.kind_of_values(column).value, self.piece.origin)
             self.observed.note_style(f"C({factor.code})", _level_style(dtype), self.piece.origin)
             order = None
             if isinstance(column, pa.DictionaryArray) and column.type.ordered and coded.size < 1 << 16:
@@ -228,12 +271,15 @@ class Rows:
             self.observed.note_order(factor.code, order)
         return coded, missing
 
-    def _column(self, name: str) -> Array:
-        column = values.plain(self.piece.column(name))
+    def _column(self, name: str, *, spell_uuids: bool = True) -> Array:
+        column = values.plain(self.piece.column(name), spell_uuids=spell_uuids)
         # A column of nothing but nulls may have been given any type.
         if isinstance(column, np.ndarray) or column.null_count < len(column):
             kind = values.kind_of_values(column)
-            self.observed.note_style(f"The column {name!r}", kind.value, self.piece.origin)
+            if kind is not Kind.LEVELS or not values.is_categorical_of_values(column):
+                self.observed.note_style(f"The column {name!r}", kind.value, self.piece.origin)
+            if isinstance(column, pa.TimestampArray):
+                doubts.note_zone(self.observed, name, column.type, self.piece.origin, clock=False)
             return column
         return pa.nulls(len(column))
 
@@ -260,7 +306,10 @@ class Rows:
             self.keep = self._among_kept(weight > 0)  # a row of weight zero is no observation
 
     def _read_clusters(self, factor: Factor) -> np.ndarray:
-        words, missing = cluster_words(self._column(factor.columns[0]))
+        column = self._identifiers(factor, self._column(factor.columns[0], spell_uuids=False))
+        if not isinstance(column, Numerals) and (style := _cluster_style(column)):
+            self.observed.note_style(f"The cluster column {factor.name!r}", style, self.piece.origin)
+        words, missing = cluster_words(column)
         self._note_missing(missing, factor)
         return words
 
@@ -283,6 +332,16 @@ _NO_INFINITY = "Mend the values, or leave those rows out with filters=."
 def _multiply(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         return np.multiply(first, second, dtype=np.float64)
+
+
+def _cluster_style(column: Array) -> str | None:
+    """One cluster would get different words in pieces whose styles differ."""
+    column = column.dictionary if isinstance(column, pa.DictionaryArray) else column
+    kind = values.kind_of_values(column)
+    if kind is Kind.UNKNOWN or not len(column):
+        return None
+    is_uuid = isinstance(column, pa.Array) and column.type == pa.binary(16)
+    return "UUIDs or other values of 16 bytes" if is_uuid else kind.value
 
 
 def _level_style(dtype: pa.DataType) -> str:

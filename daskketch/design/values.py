@@ -1,8 +1,11 @@
 """A stored column of any type, as numbers or as coded levels, without a copy where possible."""
 
 import datetime
+import re
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,10 +14,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskketch.sources.base import Column, Kind, kind_of
+from daskketch.sources.numerals import Numerals, exact_value, numeral
 
-Level: TypeAlias = str | int | float | bool
+Level: TypeAlias = str | int | float | bool | Decimal
 
-_TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 # The commonest arrays, which kernels read as they are.
 _NATIVE: dict[type, np.dtype] = {
     pa.DoubleArray: np.dtype("f8"),
@@ -53,10 +57,14 @@ class Coded:
         return Coded(codes.astype(np.int32, copy=False), len(pairs), labels)
 
 
-def plain(column: Column) -> pa.Array | np.ndarray:
-    """One array, without extension types or run-length encoding."""
+def plain(column: Column, *, spell_uuids: bool = True) -> pa.Array | np.ndarray:
+    """One array, without extension types or run-length encoding. UUIDs become their usual text."""
     if isinstance(column, pa.ChunkedArray):
         column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if isinstance(column, pa.UuidArray) and spell_uuids:
+        distinct = column.storage.dictionary_encode()
+        spelled = [str(uuid.UUID(bytes=value)) for value in distinct.dictionary.to_pylist()]
+        return pa.DictionaryArray.from_arrays(distinct.indices, pa.array(spelled, pa.string()))
     if isinstance(column, pa.ExtensionArray):
         column = column.storage.cast(pa.bool_()) if isinstance(column.type, pa.Bool8Type) else column.storage
     if isinstance(column, pa.RunEndEncodedArray):
@@ -66,6 +74,24 @@ def plain(column: Column) -> pa.Array | np.ndarray:
 
 def kind_of_values(column: pa.Array | np.ndarray) -> Kind:
     return Kind.NUMBER if isinstance(column, np.ndarray) or type(column) in _NATIVE else kind_of(column.type)
+
+
+def is_categorical_of_values(column: pa.Array | np.ndarray) -> bool:
+    """Whether the column is a categorical of numbers or times, which plain numbers or times can stand for."""
+    return isinstance(column, pa.DictionaryArray) and kind_of(column.type.value_type) is not Kind.LEVELS
+
+
+def has_long_floats(column: pa.Array | np.ndarray) -> bool:
+    """Whether the column holds floats so large that neighbouring whole numbers round to the same one."""
+    if isinstance(column, pa.DictionaryArray):
+        column = column.dictionary
+    if not (
+        column.dtype.kind == "f" if isinstance(column, np.ndarray) else pa.types.is_floating(column.type)
+    ):
+        return False
+    sizes, absent = np.abs(numbers(column)), nulls(column)
+    long = (sizes >= 2.0 ** (np.finfo(short_float(column) or "float64").nmant + 1)) & (sizes < np.inf)
+    return bool((long if absent is None else long & ~absent).any())
 
 
 def nulls(column: pa.Array | np.ndarray) -> np.ndarray | None:
@@ -110,7 +136,7 @@ def numbers(column: pa.Array | np.ndarray) -> np.ndarray:
         ticks = numbers(column.view(pa.int32() if dtype.bit_width == 32 else pa.int64()))
         if types.is_date(dtype):
             return ticks * 86400.0 if dtype.bit_width == 32 else ticks / 1000
-        return ticks / _TICKS_PER_SECOND[dtype.unit]
+        return ticks / TICKS_PER_SECOND[dtype.unit]
     return numbers(column.cast(pa.float64(), safe=False))
 
 
@@ -140,12 +166,20 @@ def inexact(values: np.ndarray, stored: str) -> np.ndarray:
         return (np.floor(values) < values) | (np.abs(values) > 2.0 ** (np.finfo(stored).nmant + 1))
 
 
-def coded(column: pa.Array | np.ndarray) -> tuple[Coded, np.ndarray | None, pa.DataType]:
+def coded(column: pa.Array | np.ndarray | Numerals) -> tuple[Coded, np.ndarray | None, pa.DataType]:
     """The column as levels, which rows are missing, and the type of the levels."""
+    if isinstance(column, Numerals):
+        spelled, missing, _ = coded(column.text)
+
+        def exact(used: np.ndarray) -> list[tuple[Level, ...]]:
+            return [(exact_value(str(text)),) for (text,) in spelled.labels(used)]
+
+        return Coded(spelled.codes, spelled.size, exact), missing, pa.int64()
     array = pa.array(numbers(column)) if isinstance(column, np.ndarray) else column
-    if pa.types.is_decimal(array.type) and array.type.scale <= 0 and array.type.precision <= 18:
-        array = array.cast(pa.int64())
-    if pa.types.is_decimal(array.type) or pa.types.is_float16(array.type) or pa.types.is_null(array.type):
+    if pa.types.is_decimal(array.type):
+        fits = array.type.scale <= 0 and array.type.precision - array.type.scale <= 18
+        array = wide_decimals(array).cast(pa.int64()) if fits else wide_decimals(array)
+    if pa.types.is_float16(array.type) or pa.types.is_null(array.type):
         array = array.cast(pa.float64(), safe=False)
     if pa.types.is_integer(array.type) and array.null_count < len(array):
         direct = _own_codes(array)
@@ -153,7 +187,9 @@ def coded(column: pa.Array | np.ndarray) -> tuple[Coded, np.ndarray | None, pa.D
             return direct, nulls(array), array.type
     if not isinstance(array, pa.DictionaryArray):
         if pa.types.is_string_view(array.type) or pa.types.is_binary_view(array.type):
-            array = array.cast(pa.large_binary())
+            array = array.cast(
+                pa.large_string() if pa.types.is_string_view(array.type) else pa.large_binary()
+            )
         array = array.dictionary_encode()
     dictionary, missing = array.dictionary, nulls(array.indices)
     codes = numbers(array.indices.fill_null(0) if missing is not None else array.indices).astype(
@@ -168,6 +204,12 @@ def coded(column: pa.Array | np.ndarray) -> tuple[Coded, np.ndarray | None, pa.D
         return [(level,) for level in levels_of(dictionary.take(used))]
 
     return Coded(codes, max(len(dictionary), 1), labels), missing, dictionary.type
+
+
+def wide_decimals(array: pa.Array) -> pa.Array:
+    """Decimals in a type that all of Arrow's kernels take."""
+    dtype = array.type
+    return array if dtype.bit_width >= 128 else array.cast(pa.decimal128(dtype.precision, dtype.scale))
 
 
 def _own_codes(array: pa.Array) -> Coded | None:
@@ -188,12 +230,29 @@ def levels_of(dictionary: pa.Array) -> list[Level]:
     if pa.types.is_timestamp(dtype):
         ticks = np.array(dictionary.view(pa.int64()).to_pylist(), f"datetime64[{dtype.unit}]")
         return np.datetime_as_string(ticks, unit="auto").tolist()
-    if pa.types.is_duration(dtype) or pa.types.is_decimal(dtype):
-        return numbers(dictionary).tolist()
+    if pa.types.is_decimal(dtype):
+        return [exact_value(numeral(value)) for value in dictionary.to_pylist()]
+    if pa.types.is_duration(dtype):
+        places = len(str(TICKS_PER_SECOND[dtype.unit])) - 1
+        counts = dictionary.view(pa.int64()).to_pylist()
+        return [exact_value(numeral(Decimal(f"{count}e-{places}"))) for count in counts]
+    if dtype == pa.time64("ns"):
+        return [_time_of_day(count) for count in dictionary.view(pa.int64()).to_pylist()]
     return [_level(value) for value in dictionary.to_pylist()]
 
 
+def _time_of_day(nanoseconds: int) -> str:
+    clock = (datetime.datetime.min + datetime.timedelta(microseconds=nanoseconds // 1000)).time()
+    rest = nanoseconds % 1000
+    return f"{clock.isoformat('microseconds')}{rest:03}" if rest else clock.isoformat()
+
+
 def _level(value: Any) -> Level:
+    if isinstance(value, uuid.UUID):
+        return str(value)
     if isinstance(value, bytes):
-        return value.decode(errors="backslashreplace")
+        text = value.decode(errors="backslashreplace")
+        if b"\\" in value and re.search(r"\\x[89a-f]", text):  # it must not pass for an escaped byte
+            return value.replace(b"\\", b"\\\\").decode(errors="backslashreplace")
+        return text
     return value.isoformat() if isinstance(value, datetime.date | datetime.time) else value

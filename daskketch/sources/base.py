@@ -1,13 +1,15 @@
 """What every source offers: a schema, parts that tasks can carry, and pieces of rows to read."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from enum import Enum
+from enum import Enum, StrEnum
 from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
+
+from daskketch.sources.numerals import Numerals
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray | np.ndarray
 
@@ -22,6 +24,19 @@ class Kind(Enum):
     TIME = "dates or times"
     NESTED = "nested values"
     UNKNOWN = "only nulls"
+
+
+class Fact(StrEnum):
+    """What a source knows about a column, beyond its values and their type."""
+
+    DECLARED = "declared"  # the user chose its type, as with a categorical or the CSV option `types`
+    WAS_CATEGORICAL = "was categorical"  # a categorical of numbers, which the format stores as plain numbers
+    OFFSETS = "offsets"  # local times with offsets, which were converted to UTC
+    RESPELLED = "respelled"  # one number is spelled in several ways
+
+
+# Facts about codes that were read as numbers. Each is followed by a count of digits.
+PADDED, SHORTEST = "padded to", "no shorter than"
 
 
 def kind_of(dtype: pa.DataType) -> Kind:
@@ -102,6 +117,14 @@ class Piece(ABC):
     @abstractmethod
     def column(self, name: str) -> Column:
         """All `nrows` values in the type that they were stored in. A second call may decode again."""
+
+    def identifiers(self, name: str, column: Column) -> Column | Numerals:
+        """`column`, which this piece gave for `name`, with any digits that were lost in making it numbers."""
+        return column
+
+    def facts(self, name: str) -> Collection[str]:
+        """The `Fact`s about a column, once it has been read."""
+        return ()
 
     def has_nulls(self, name: str) -> bool:
         """True if nulls are known to be there without decoding. False promises nothing."""

@@ -174,6 +174,8 @@ class CollectionSource(NamedSource):
         places = {}
         for name, (number, position, kind) in self.places(request).items():
             strip, moved = located[number][position]
+            # Blocks of Python objects were taken for text, and show their kind only when they are read.
+            kind = Kind.UNKNOWN if kind is Kind.LEVELS else kind
             places[name] = Place(frames[number, strip], moved, kind)
         return _BlockReader(Selection.of(request, places))
 

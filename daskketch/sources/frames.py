@@ -12,7 +12,9 @@ import pyarrow as pa
 
 from daskketch.errors import SketchError
 from daskketch.sources.base import Column, Kind, kind_of
-from daskketch.sources.series import as_column, holds_objects, kind_of_dtype, kind_of_objects
+from daskketch.sources.numerals import Numerals, long_integers
+from daskketch.sources.periods import as_periods, period_frequency
+from daskketch.sources.series import as_column, as_identifiers, holds_objects, kind_of_dtype, kind_of_objects
 
 
 def is_instance(data: object, module: str, *classes: str) -> bool:
@@ -39,6 +41,21 @@ class Frame(ABC):
     @abstractmethod
     def column(self, position: int, kind: Kind) -> Column: ...
 
+    def identifiers(self, position: int, column: Column) -> Column | Numerals:
+        """See `Piece.identifiers`."""
+        return as_identifiers(self._values(position), column)
+
+    def is_categorical(self, position: int) -> bool:
+        """Whether the column's type says that it holds levels, which plain text does not."""
+        dtype = getattr(self._values(position), "dtype", None)
+        if isinstance(dtype, pd.ArrowDtype):
+            return _declares_levels(pa.field("", dtype.pyarrow_dtype))
+        return isinstance(dtype, pd.CategoricalDtype | pd.PeriodDtype | pd.IntervalDtype)
+
+    def _values(self, position: int) -> Any:
+        """The column as a NumPy or pandas array, if that is how it is held."""
+        return None
+
     def rows(self, start: int, stop: int) -> "Frame":
         return self if stop - start == self.nrows else type(self)(self._slice(start, stop))
 
@@ -57,7 +74,10 @@ class MatrixFrame(Frame):
         return [kind_of_dtype(self.data.dtype)] * self.data.shape[1]
 
     def column(self, position: int, kind: Kind) -> Column:
-        return as_column(self.data[:, position], kind)
+        return as_column(self._values(position), kind)
+
+    def _values(self, position: int) -> Any:
+        return self.data[:, position]
 
     def row_major(self) -> Any:
         matrix = self.data
@@ -76,7 +96,10 @@ class RecordFrame(Frame):
         return [_kind_of_values(values) if values.ndim == 1 else Kind.NESTED for values in fields]
 
     def column(self, position: int, kind: Kind) -> Column:
-        return as_column(self.data[self.data.dtype.names[position]], kind)
+        return as_column(self._values(position), kind)
+
+    def _values(self, position: int) -> Any:
+        return self.data[self.data.dtype.names[position]]
 
 
 class SparseFrame(Frame):
@@ -161,10 +184,15 @@ class ArrowFrame(Frame):
         self.hidden = frozenset(i for i, name in enumerate(data.column_names) if name in indexes)
 
     def kinds(self) -> list[Kind]:
-        return [kind_of(dtype) for dtype in self.data.schema.types]
+        return [Kind.LEVELS if period_frequency(each) else kind_of(each.type) for each in self.data.schema]
+
+    def is_categorical(self, position: int) -> bool:
+        return _declares_levels(self.data.field(position))
 
     def column(self, position: int, kind: Kind) -> Column:
         values = self.data.column(position)
+        if kind is not Kind.NUMBER and (frequency := period_frequency(self.data.field(position))):
+            return as_periods(values, frequency)
         return values.chunk(0) if values.num_chunks == 1 else values
 
 
@@ -181,6 +209,9 @@ class PolarsFrame(Frame):
 
     def column(self, position: int, kind: Kind) -> Column:
         return _from_polars(self.data.to_series(position))
+
+    def is_categorical(self, position: int) -> bool:
+        return str(self.data.to_series(position).dtype.base_type()) in ("Categorical", "Enum")
 
 
 def as_frame(data: Any) -> Frame | None:
@@ -251,8 +282,14 @@ def _kind_of_values(values: np.ndarray) -> Kind:
 
 
 def _from_polars(series: Any) -> pa.Array:
-    beyond_arrow = str(series.dtype) in ("Int128", "UInt128")
-    return (series.cast(float) if beyond_arrow else series).to_arrow()
+    if str(series.dtype) not in ("Int128", "UInt128"):
+        return series.to_arrow()
+    exact = long_integers(series.cast(str).to_arrow().cast(pa.string()))
+    return pa.nulls(len(series), pa.int64()) if exact is None else exact
+
+
+def _declares_levels(field: pa.Field) -> bool:
+    return pa.types.is_dictionary(field.type) or period_frequency(field) is not None
 
 
 def _label(key: object) -> str:

@@ -40,6 +40,10 @@ def _pairs(folder: str) -> dict[str, str | None]:
     }
 
 
+def _without_zero_decimals(text: str) -> str:
+    return re.sub(r"\.0*$", "", text.lower())
+
+
 def _type_of(texts: set[str]) -> pa.DataType:
     """The first type that holds all the values that `texts` spell, and keeps them apart."""
     if not texts:
@@ -51,8 +55,10 @@ def _type_of(texts: set[str]) -> pa.DataType:
                 values = pa.array(list(texts)).cast(dtype)
             except pa.ArrowInvalid:
                 continue
-            # "1" and "1.0" are one number, but "01" and "1" are two codes.
-            if not whole or len(values.unique()) == len(values):
+            if not pa.types.is_integer(dtype) and not pa.types.is_floating(dtype):
+                return dtype
+            # "1" and "1.0" are one number, but "01" and "1" are two codes, as are "1.1" and "1.10".
+            if len(values.unique()) == len({_without_zero_decimals(text) for text in texts}):
                 return dtype
     return pa.string()
 

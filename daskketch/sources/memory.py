@@ -1,14 +1,15 @@
 """Frames in this process as a source: named, cut into parts, and read without a copy."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from daskketch.errors import SketchError, suggest
-from daskketch.sources.base import WHOLE_ROWS_BYTES, Column, Kind, Part, Piece, Reader, Request, Source
+from daskketch.sources.base import WHOLE_ROWS_BYTES, Column, Fact, Kind, Part, Piece, Reader, Request, Source
 from daskketch.sources.frames import Frame
+from daskketch.sources.numerals import Numerals
 
 ROWS_KEY = "rows"  # shared by all tables whose rows can be numbered, so that they sketch alike
 PART_BYTES = 64 << 20
@@ -113,6 +114,14 @@ class _FramePiece(Piece):
                 f"Column {name!r} of {self._frames[frame].origin} cannot be read: {error}. "
                 "Give it one type, with pd.to_numeric for numbers or .astype('string') for levels."
             ) from error
+
+    def identifiers(self, name: str, column: Column) -> Column | Numerals:
+        frame, position, _ = self._places[name]
+        return self._frames[frame].identifiers(position, column)
+
+    def facts(self, name: str) -> Collection[str]:
+        frame, position, _ = self._places[name]
+        return [Fact.DECLARED] if self._frames[frame].is_categorical(position) else []
 
     def row_major(self, names: Sequence[str]) -> tuple[Any, np.ndarray] | None:
         places = [self._places[name] for name in names]

@@ -7,6 +7,7 @@ import numpy as np
 
 from daskketch.errors import SketchError
 from daskketch.sources.base import Column, Part, Piece, Request, RowGroup, Source
+from daskketch.sources.numerals import Numerals
 
 Surveyor = Callable[[Sequence[Part]], list[RowGroup]]
 
@@ -21,6 +22,12 @@ class Overlay(Piece):
 
     def column(self, name: str) -> Column:
         return self._columns[name] if name in self._columns else self._piece.column(name)
+
+    def identifiers(self, name: str, column: Column) -> Column | Numerals:
+        return self._piece.identifiers(name, column)
+
+    def facts(self, name: str) -> Collection[str]:
+        return self._piece.facts(name)
 
     def has_nulls(self, name: str) -> bool:
         if name in self._columns:

@@ -10,6 +10,8 @@ import pandas as pd
 import pyarrow as pa
 
 from daskketch.sources.base import Column, Kind, kind_of
+from daskketch.sources.numerals import EXACT_IN_FLOAT, Numerals, long_integers, numeral
+from daskketch.sources.periods import as_periods, period_frequency
 
 _NUMPY_KINDS = {
     **dict.fromkeys("biuf", Kind.NUMBER),
@@ -29,10 +31,14 @@ def kind_of_dtype(dtype: Any) -> Kind:
     if isinstance(dtype, np.dtype):
         return _NUMPY_KINDS.get(dtype.kind, Kind.NESTED)
     if isinstance(dtype, pd.ArrowDtype):
-        return kind_of(dtype.pyarrow_dtype)
+        return Kind.LEVELS if _frequency(dtype) else kind_of(dtype.pyarrow_dtype)
     if isinstance(dtype, pd.SparseDtype):
         return kind_of_dtype(dtype.subtype)
     return _NUMPY_KINDS.get(dtype.kind, Kind.NESTED)
+
+
+def _frequency(dtype: Any) -> str | None:
+    return period_frequency(pa.field("", dtype.pyarrow_dtype)) if isinstance(dtype, pd.ArrowDtype) else None
 
 
 def holds_objects(dtype: Any) -> bool:
@@ -62,7 +68,30 @@ def as_column(values: Any, kind: Kind) -> Column:
         return _from_numpy(np.asarray(values), kind)
     if isinstance(values.dtype, pd.PeriodDtype | pd.IntervalDtype):
         return as_column(pd.Categorical(values), kind)
+    if frequency := _frequency(values.dtype):
+        return as_periods(pa.array(values), frequency)
     return pa.array(values, from_pandas=True)
+
+
+def as_identifiers(values: Any, column: Column) -> Column | Numerals:
+    """`column`, or if it holds Python numbers that were rounded to floats, those numbers in full."""
+    if not (isinstance(values, np.ndarray) and holds_objects(values.dtype)):
+        return column
+    if not isinstance(column, pa.DoubleArray):
+        return column
+    objects, floats = np.ma.getdata(values), column.to_numpy(zero_copy_only=False)
+    missing = np.isnan(floats)
+    long = objects[np.abs(floats) >= EXACT_IN_FLOAT]
+    lost = any(not isinstance(value, float) for value in long) or any(
+        isinstance(value, decimal.Decimal) and decimal.Decimal(repr(float(value))) != value
+        for value in pd.unique(objects[~missing])
+    )
+    return Numerals(_spelled(objects, missing)) if lost else column
+
+
+def _spelled(values: np.ndarray, missing: np.ndarray) -> pa.Array:
+    spellings = [None if absent else numeral(value) for value, absent in zip(values, missing, strict=True)]
+    return pa.array(spellings, pa.string())
 
 
 def _from_numpy(values: np.ndarray, kind: Kind) -> Column:
@@ -70,7 +99,7 @@ def _from_numpy(values: np.ndarray, kind: Kind) -> Column:
     if isinstance(values, np.ma.MaskedArray):
         values, mask = values.data, np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
     dtype = values.dtype
-    if dtype.kind in "OT":
+    if dtype.kind in "OT" or (dtype.kind in "SU" and _has_inner_nul(values)):
         return _from_objects(values.astype(object, copy=False), mask, kind)
     if dtype.kind == "f" and dtype.itemsize > 8:
         values = values.astype(np.float64)
@@ -83,23 +112,51 @@ def _from_numpy(values: np.ndarray, kind: Kind) -> Column:
     return pa.array(np.ascontiguousarray(values), mask=mask, from_pandas=True)
 
 
+def _has_inner_nul(values: np.ndarray) -> bool:
+    """Arrow would cut such a string short, and binary identifiers often have one."""
+    letters = np.ascontiguousarray(values).view(np.uint8 if values.dtype.kind == "S" else np.uint32)
+    return np.count_nonzero(letters) < np.strings.str_len(values).sum()
+
+
 def _from_objects(values: np.ndarray, mask: np.ndarray | None, kind: Kind) -> Column:
     missing = pd.isna(values) if mask is None else pd.isna(values) | mask
     present = values[~missing]
     if not len(present):
         return pa.nulls(len(values))
     types = set(map(type, present))
+    kind = _kind_of_type(type(present[0])) if kind is Kind.UNKNOWN else kind
     if any(_kind_of_type(found) is not kind for found in types):
         stray = next(value for value in present if _kind_of_type(type(value)) is not kind)
         raise ValueError(f"it was taken to hold {kind.value}, but holds {stray!r}")
     if kind is Kind.NUMBER and types != {int} and types != {bool}:
-        return pa.array(np.where(missing, 0.0, values).astype(np.float64), mask=missing)
+        return _as_floats(values, missing)
     try:
+        if kind is Kind.TIME and (precise := _in_nanoseconds(values, missing, types)) is not None:
+            return precise
         return pa.array(np.where(missing, np.array(None), values))
     except (pa.ArrowException, OverflowError):
+        if kind is Kind.NUMBER:
+            exact = long_integers(_spelled(values, missing))
+            return _as_floats(values, missing) if exact is None else exact
         if kind is not Kind.LEVELS:
             raise
         return pa.array([str(value) for value in values], mask=missing)
+
+
+def _as_floats(values: np.ndarray, missing: np.ndarray) -> pa.Array:
+    return pa.array(np.where(missing, 0.0, values).astype(np.float64), mask=missing)
+
+
+def _in_nanoseconds(values: np.ndarray, missing: np.ndarray, types: set[type]) -> pa.Array | None:
+    """Arrow reads pandas' time objects to the microsecond unless it is told otherwise."""
+    present = values[~missing]
+    if pd.Timestamp in types and any(getattr(value, "nanosecond", 0) for value in present):
+        dtype = pa.timestamp("ns", pa.array(present[:1]).type.tz)
+    elif pd.Timedelta in types and any(getattr(value, "nanoseconds", 0) for value in present):
+        dtype = pa.duration("ns")
+    else:
+        return None
+    return pa.array(np.where(missing, np.array(None), values), dtype)
 
 
 def _kind_of_type(cls: type) -> Kind:
@@ -112,8 +169,11 @@ def _levels(categories: pd.Index) -> pa.Array:
         levels = pa.array(categories)
         if not (isinstance(levels.type, pa.BaseExtensionType) or pa.types.is_nested(levels.type)):
             return levels.combine_chunks() if isinstance(levels, pa.ChunkedArray) else levels
-    except pa.ArrowException:
-        pass
+    except (pa.ArrowException, OverflowError):
+        if categories.inferred_type == "integer":
+            exact = long_integers(pa.array(map(numeral, categories), pa.string()))
+            if exact is not None:
+                return exact
     printed = [str(category) for category in categories]
     if len(set(printed)) < len(printed):
         raise ValueError("two of its categories print alike")

@@ -11,6 +11,7 @@ from daskketch.sources.base import Source
 from daskketch.sources.collections import Collection, CollectionSource, as_collection
 from daskketch.sources.frames import Frame, as_frame
 from daskketch.sources.memory import MemorySource, NamedSource
+from daskketch.sources.numerals import EXACT_IN_FLOAT
 from daskketch.sources.stream import open_stream
 
 _ACCEPTED = (
@@ -85,8 +86,9 @@ def _from_list(data: Any) -> Any:
         array = np.asarray(data)
     except ValueError:
         return np.fromiter(data, object)
-    # Beside text, NumPy would turn numbers and NaN into text too.
-    return np.asarray(data, dtype=object) if array.dtype.kind in "SU" else array
+    # Beside text, NumPy would turn numbers and NaN into text too. Beside NaN, it would round long integers.
+    rounded = array.dtype.kind == "f" and (np.abs(array) >= np.float64(EXACT_IN_FLOAT)).any()
+    return np.asarray(data, dtype=object) if rounded or array.dtype.kind in "SU" else array
 
 
 def _open_block(data: Any, role: str) -> Frame | Collection:

@@ -1,12 +1,14 @@
 """Everything that a sketch knows."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from daskketch.compressed import Compressed
 from daskketch.design.basis import Basis
 from daskketch.design.design import Design
-from daskketch.errors import SketchError
+from daskketch.design.doubts import check_padding, doubts
+from daskketch.errors import SketchError, warn
 from daskketch.operators.base import Operator, Recipe
 from daskketch.operators.fold import Partial
 from daskketch.value.coverage import Coverage, totals_of
@@ -40,9 +42,18 @@ class Record:
     ) -> "Record":
         check_rows_left(partial)
         tally = partial.tally
+        check_padding(design, tally.observed)
         compressed = operator.finish(partial.state, tally.moments(design.frequency))
         coverage = with_totals(coverage, partial)
-        return cls(operator.recipe, design, tally.basis, compressed, tally.n_dropped, coverage)
+        record = cls(operator.recipe, design, tally.basis, compressed, tally.n_dropped, coverage)
+        for message in record.warnings:
+            warn(message)
+        return record
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """About columns that may not mean what the user takes them for."""
+        return tuple(doubts(self.design, self.basis))
 
 
 def with_totals(coverage: tuple[Coverage, ...], partial: Partial) -> tuple[Coverage, ...]:

@@ -80,8 +80,7 @@ def test_unused_columns_of_a_frame_are_not_computed():
 def test_numbers_held_as_objects_never_become_levels():
     with dask.config.set({"dataframe.convert-string": False}):
         source = open_table(dd.from_pandas(FRAME.astype({"x0": object}), 2))
-        with pytest.raises(SketchError, match=r"'x0'.*pd\.to_numeric"):
-            read(source, ["x0"])
+        assert read(source, ["x0"]) == {"x0": FRAME["x0"].tolist()}
 
 
 @pytest.mark.parametrize("y", [da.from_array(MATRIX[:, 0], 7), MATRIX[:, 0], pd.Series(MATRIX[:, 0])])

@@ -3,7 +3,6 @@
 import re
 
 import pandas as pd
-import pyarrow as pa
 import pytest
 
 from daskketch.errors import SketchError, SketchWarning
@@ -116,11 +115,9 @@ def test_whole_numbers_keep_their_digits(tmp_path):
     files = [[2**62 + 1, ""], ["2.0", "3"], ["2.5"], [2**64 - 1]]
     for number, cells in enumerate(files):
         with_column(tmp_path, cells, name=f"{number}.csv")
-    types = [piece.column("v").type for piece in pieces_of(source_of(tmp_path), coded=["v"])]
-    assert types == [pa.int64(), pa.int64(), pa.float64(), pa.uint64()]
-    assert read(tmp_path, coded=["v"])["v"] == [2**62 + 1, None, 2, 3, 2.5, 2**64 - 1]
-    with pytest.raises(SketchError, match=r"too many digits.*'text'"):
-        read(with_column(tmp_path, [10**25 + 1]), coded=["v"])
+    assert read(tmp_path)["v"] == [2**62 + 1, None, 2, 3, 2.5, 2**64 - 1]
+    long = [10**25 + 1, -(10**60) - 1]
+    assert read(with_column(tmp_path, long))["v"] == long
 
 
 def test_coded_text_is_a_dictionary_with_one_entry_for_each_level(tmp_path):

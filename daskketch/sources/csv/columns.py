@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskketch.sources.base import Kind
+from daskketch.sources.base import PADDED, SHORTEST, Fact, Kind
 from daskketch.sources.csv import numbers, times
 from daskketch.sources.csv.cells import (
     BadCell,
@@ -18,12 +18,14 @@ from daskketch.sources.csv.cells import (
     first,
     matches,
     null_where,
+    spelled,
     without,
     without_usual,
 )
 from daskketch.sources.csv.layout import Layout
 from daskketch.sources.csv.missing import AMONG_TEXT
 from daskketch.sources.csv.options import CsvOptions, option
+from daskketch.sources.numerals import Numerals
 
 KINDS = {
     "number": Kind.NUMBER,
@@ -46,12 +48,16 @@ class ColumnType:
     country_codes: bool = False  # nearly all of two capital letters, so that NA is one of them
     has_code_na: bool = False  # and NA was seen, with no word from the user on what it means
     tentative: bool = False  # text on the strength of so few words that they may be stray ones
+    codes: bool = False  # numbers whose leading zeros vary, as in 06 and 6, and so are part of an identifier
 
 
-def guess_type(cells: pa.Array, missing: list[str] | None) -> ColumnType | None:
+def guess_type(
+    cells: pa.Array, missing: list[str] | None, date_format: str | None = None
+) -> ColumnType | None:
     """The type of most cells, or None if all are missing. A minority of words never makes it text."""
     is_na = pc.equal(cells, _NA)
     cells = cells.filter(pc.invert(is_na)) if missing is None else cells.drop_null()
+    every_cell = cells
     if len(cells) > _GUESS_FROM:
         cells = cells.take(np.arange(0, len(cells), len(cells) // _GUESS_FROM))
     try:
@@ -61,10 +67,12 @@ def guess_type(cells: pa.Array, missing: list[str] | None) -> ColumnType | None:
     text = (without_usual(text) if missing is None else without(text, missing)).drop_null()
     if not len(text):
         return None
-    if numbers.to_numbers(text, lambda: ".") is not None:
-        return ColumnType("number")
-
     distinct = text.unique()
+    values = numbers.to_numbers(text, lambda: ".")
+    if date_format is not None and (name := times.type_in_format(distinct, date_format, values is not None)):
+        return ColumnType(name)
+    if values is not None:
+        return ColumnType("number", codes=_zeros_vary(every_cell))
 
     def mostly(pattern: str) -> bool:
         by_row, by_value = matches(text, pattern).true_count, matches(distinct, pattern).true_count
@@ -83,6 +91,13 @@ def guess_type(cells: pa.Array, missing: list[str] | None) -> ColumnType | None:
     return ColumnType("text", codes, codes and is_na.true_count > 0, tentative=len(distinct) <= 3)
 
 
+def _zeros_vary(cells: pa.Array) -> bool:
+    if not pc.starts_with(cells, "0").true_count or b"." in spelled(cells) or not spelled(cells).isascii():
+        return False
+    padded, shortest = numbers.padding(as_text(cells, None))
+    return any(width != shortest for width in padded)
+
+
 class Converter:
     """Converts the columns of one file, whose first rows show how it spells numbers and dates."""
 
@@ -97,13 +112,29 @@ class Converter:
         if (stated := self._options.missing_in(name)) is not None:
             text = without(text, stated)
         if dtype.name == "number":
-            return self._numbers(text, name, coded)
+            return self._numbers(text, name)
         if dtype.name == "boolean":
             return self._booleans(text, name)
         stamps = self._timestamps(text, name)
         if dtype.name == "date":
             return times.to_dates(stamps, f"Pass {option(types={name: 'timestamp'})}.")
         return stamps
+
+    def identifiers(
+        self, cells: pa.Array, name: str, dtype: ColumnType, values: pa.Array
+    ) -> tuple[pa.Array | Numerals, list[str]]:
+        """A column of numbers as identifiers, and facts about the spellings that it no longer shows."""
+        text = null_where(as_text(cells, self._layout.encoding), pc.is_null(values, nan_is_null=True))
+        if dtype.codes:
+            return text, []
+        exact = numbers.in_full(values, text)
+        if name in self._options.types:
+            return exact, []
+        padded, shortest = numbers.padding(text)
+        facts = [f"{PADDED} {width}" for width in padded] + [f"{SHORTEST} {shortest}"] * bool(shortest)
+        if exact is values and numbers.is_respelled(values, text):
+            facts.append(Fact.RESPELLED)
+        return exact, facts
 
     def _levels(self, cells: pa.Array, name: str, dtype: ColumnType, coded: bool) -> pa.Array:
         stated = self._options.missing_in(name)
@@ -126,7 +157,7 @@ class Converter:
         # Trimming and decoding can make two spellings one level.
         return (values.dictionary_encode() if coded else values).take(indices)
 
-    def _numbers(self, text: pa.Array, name: str, coded: bool) -> pa.Array:
+    def _numbers(self, text: pa.Array, name: str) -> pa.Array:
         decimal = cache(lambda: self._decimal_mark(text, name))
         values = numbers.to_numbers(text, decimal)
         if values is None:
@@ -139,7 +170,7 @@ class Converter:
         for spelling in self._options.missing_in(name) or ():
             with suppress(ValueError):  # -999 also stands for -999.0
                 values = null_where(values, pc.equal(values.cast("float64", safe=False), float(spelling)))
-        return numbers.as_levels(values, text, f"Pass {option(types={name: 'text'})}.") if coded else values
+        return values
 
     def _decimal_mark(self, text: pa.Array, name: str) -> str | None:
         """The mark that the column proves, else the one that the rest of the file agrees on."""

@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterable
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskketch.sources.csv.cells import BadCell, first, matches, spelled, try_cast
+from daskketch.sources.csv.cells import BadCell, first, matches, null_where, spelled, try_cast
 from daskketch.sources.csv.options import OTHER_MARK, option
+from daskketch.sources.numerals import EXACT_IN_FLOAT, Numerals, long_integers, numeral
 
 _SPACES = " \xa0\u202f\u2009"
 _APOSTROPHES = "'’"
 _CURRENCIES = "$€£¥₹"
-_EXACT_IN_FLOAT = 2**53
+_WHOLE = r"(?:\+|(-))?0*(\d+)(?:[.,]0*)?"
 # Wider than what can be read: a column of "12%" must be refused, not taken for levels.
 LOOKS_NUMERIC = (
     rf"[-+−–(]?[{_CURRENCIES}]?[{_SPACES}]?[-−]?"
@@ -51,7 +52,9 @@ def to_numbers(text: pa.Array, decimal: Callable[[], str | None]) -> pa.Array | 
         # Arrow would read 0x1F as an integer.
         hexadecimal = b"x" in everything or b"X" in everything
         whole = None if hexadecimal else try_cast(text, pa.int64())
-        return try_cast(text, pa.float64()) if whole is None else whole
+        if whole is not None or (floats := try_cast(text, pa.float64())) is None:
+            return whole
+        return floats if (long := long_integers(text)) is None else long
     if (point and comma) or decimal() != ("." if point else ","):
         return None
     if comma:
@@ -107,14 +110,31 @@ def _plain_signs(text: pa.Array) -> pa.Array:
     return text
 
 
-def as_levels(numbers: pa.Array, text: pa.Array, mend: str) -> pa.Array:
-    """Numbers that name levels: 2.0 is the level 2, and no identifier may lose a digit."""
+def in_full(numbers: pa.Array, text: pa.Array) -> pa.Array | Numerals:
+    """`numbers` as identifiers, with the digits of `text` wherever a float has rounded a whole number."""
     if not pa.types.is_floating(numbers.type):
         return numbers
-    rounded = pc.and_(pc.greater_equal(pc.abs(numbers), float(_EXACT_IN_FLOAT)), matches(text, r"[-+]?\d+"))
-    if (row := first(rounded)) is None:
-        whole = try_cast(numbers, pa.int64())
-        return numbers if whole is None else whole
-    if (unsigned := try_cast(text, pa.uint64())) is None:
-        raise BadCell(row, f"has too many digits to keep as a number. {mend}")
-    return unsigned
+    long = pc.greater_equal(pc.abs(numbers), float(EXACT_IN_FLOAT))
+    if not long.true_count or pc.and_(long, pc.invert(matches(text, _WHOLE))).true_count:
+        return numbers
+    digits = pc.replace_substring_regex(text, f"^{_WHOLE}$", r"\1\2")
+    short = null_where(numbers, pc.or_(long, pc.is_nan(numbers))).dictionary_encode()
+    others = pa.array(map(numeral, short.dictionary.to_pylist()), pa.string()).take(short.indices)
+    return Numerals(pc.if_else(long, digits, others))
+
+
+def padding(text: pa.Array) -> tuple[list[int], int | None]:
+    """The lengths of the codes that have leading zeros, and the length of the shortest code."""
+    codes = text.filter(pc.ascii_is_decimal(text))
+    lengths = pc.binary_length(codes)
+    padded = lengths.filter(pc.and_(pc.starts_with(codes, "0"), pc.greater(lengths, 1)))
+    return padded.unique().to_pylist(), pc.min(lengths).as_py()
+
+
+def is_respelled(numbers: pa.Array, text: pa.Array) -> bool:
+    """Whether one float has several spellings, apart from leading zeros and from decimals that are all zero."""
+    if not pa.types.is_floating(numbers.type):
+        return False
+    present = pc.is_finite(numbers)
+    spellings = pc.replace_substring_regex(text.filter(present).unique(), r"^\+?0*|[.,]0*$", "")
+    return len(spellings.unique()) > len(numbers.filter(present).unique())

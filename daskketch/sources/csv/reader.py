@@ -1,19 +1,23 @@
 """Reads splits of CSV files as pieces."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import pyarrow as pa
 
 from daskketch.errors import SketchError
-from daskketch.sources.base import Input, Part, Piece, Reader
-from daskketch.sources.csv.cells import BadCell
+from daskketch.sources.base import Column, Fact, Input, Part, Piece, Reader
+from daskketch.sources.csv.cells import BadCell, as_text
 from daskketch.sources.csv.columns import ColumnType, Converter
 from daskketch.sources.csv.file import Cells, CsvFile, shown
 from daskketch.sources.csv.footer import ends_with_sums, last_rows
 from daskketch.sources.csv.options import CsvOptions
+from daskketch.sources.csv.times import has_offsets
+from daskketch.sources.numerals import Numerals
 from daskketch.sources.storage import Storage
+
+_SEARCHED_FOR_OFFSETS = 1000
 
 
 class Split(NamedTuple):
@@ -60,11 +64,27 @@ class CsvPiece(Piece):
         )
         self._reader, self._file, self._converter, self._cells = reader, file, converter, cells
         self._converted: dict[str, pa.Array] = {}
+        self._facts: dict[str, list[str]] = {}
 
     def column(self, name: str) -> pa.Array:
         if name not in self._converted:
             self._converted[name] = self._convert(name)
         return self._converted[name]
+
+    def identifiers(self, name: str, column: Column) -> Column | Numerals:
+        dtype = self._reader.types.get(name)
+        if dtype is None or dtype.name != "number":
+            return column
+        cells = self._cells.columns[name]
+        exact, self._facts[name] = self._converter.identifiers(cells, name, dtype, self.column(name))
+        return exact
+
+    def facts(self, name: str) -> Collection[str]:
+        facts = self._facts.get(name, []) + [Fact.DECLARED] * (name in self._reader.options.types)
+        if name in self._converted and getattr(self._converted[name].type, "tz", None):
+            first_cells = self._cells.columns[name].drop_null()[:_SEARCHED_FOR_OFFSETS]
+            facts += [Fact.OFFSETS] * has_offsets(as_text(first_cells, self._cells.layout.encoding))
+        return facts
 
     def has_nulls(self, name: str) -> bool:
         return self.column(name).null_count > 0

@@ -96,7 +96,7 @@ class CsvSchema(Mapping[str, Kind]):
         ]
 
     def _guess(self, name: str, cells: pa.Array) -> None:
-        if dtype := guess_type(cells, self._options.missing_in(name)):
+        if dtype := guess_type(cells, self._options.missing_in(name), self._options.date_format):
             self._types[name] = dtype
 
     def _blocks(self, split: Split, names: list[str]) -> Iterator[Cells]:

@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from datetime import datetime
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -19,20 +21,45 @@ _MONTH = f"(?i:{'|'.join(_MONTH_NUMBERS)})"
 _YEAR_LAST = r"\d\d?[-/.]\d\d?[-/.]\d{4}"
 _DAY = (
     rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|{_YEAR_LAST}|\d\d?[- ]{_MONTH}[- ]\d{{4}}|{_MONTH} \d\d?,? \d{{4}}"
+    rf"|\d\d?{_MONTH}\d{{4}}"  # as Stata and SAS write them
     # Known for dates so that they do not become levels, though their century must be stated.
-    rf"|\d\d?/\d\d?/\d\d|\d\d?-{_MONTH}-\d\d"
+    rf"|\d\d?/\d\d?/\d\d|\d\d?-{_MONTH}-\d\d|\d\d{_MONTH}\d\d"
 )
 _CLOCK = r"(\d\d?)(:\d\d(?::\d\d(?:[.,]\d+)?)?) ?([AaPp][Mm])? ?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?"
 LOOKS_LIKE_DATE = _DAY
-LOOKS_LIKE_TIME = rf"({_DAY})(?:[ T]{_CLOCK})?"
+LOOKS_LIKE_TIME = rf"({_DAY})(?:[ T:]{_CLOCK})?"
 _TIME = re.compile(LOOKS_LIKE_TIME, re.ASCII)
+_TRIED_IN_FORMAT = 100
 _ZONED = r".*:\d\d(\.\d+)?(Z|[-+]\d\d(:?\d\d)?)"
 
 
 def to_timestamps(text: pa.Array) -> pa.Array | None:
     """The quick way, for ISO 8601. Times with an offset are given in UTC."""
-    naive = try_cast(text, pa.timestamp("us"))
-    return try_cast(text, pa.timestamp("us", "UTC")) if naive is None else naive
+    for unit, zone in (("us", None), ("us", "UTC"), ("ns", None), ("ns", "UTC")):
+        if (stamps := try_cast(text, pa.timestamp(unit, zone))) is not None:
+            coarse = try_cast(stamps, pa.timestamp("us", zone))
+            return stamps if coarse is None else coarse
+    return None
+
+
+def has_offsets(text: pa.Array) -> bool:
+    """Whether some times are written on a clock other than UTC."""
+    return bool(matches(text, r".*:\d\d([.,]\d+)? ?[-+](\d?[1-9]\d?(:?\d\d)?|00:?[1-9]\d)").true_count)
+
+
+def type_in_format(distinct: pa.Array, date_format: str, numeric: bool) -> str | None:
+    """The type of a column whose values mostly have the stated format, or None for any other column."""
+    # Plain numbers are dates only if they spell out a whole one, as 20240131 does.
+    if numeric and not all(code in date_format.lower() for code in ("%y", "%m", "%d")):
+        return None
+    cells, fitting = distinct[:_TRIED_IN_FORMAT].to_pylist(), 0
+    for cell in cells:
+        with suppress(ValueError, re.error):
+            moment = datetime.strptime(cell, date_format)
+            fitting += not numeric or moment.strftime(date_format) == cell
+    if fitting <= (0.9 if numeric else 0.5) * len(cells):
+        return None
+    return "timestamp" if re.search("%[HIMSfXcTRz]", date_format) else "date"
 
 
 def to_dates(stamps: pa.Array, mend: str) -> pa.Array:
@@ -97,11 +124,14 @@ def _parse(cell: str, date_format: str | None, day_first: Callable[[], bool | No
     year, month, day = _year_month_day(date, day_first)
     hours = int(hour or 0) % 12 + 12 * (half.lower() == "pm") if half else int(hour or 0)
     offset = "Z" if zone in ("UTC", "GMT") else zone or ""
-    return datetime.fromisoformat(f"{year:04}-{month:02}-{day:02}T{hours:02}{rest or ':00'}{offset}")
+    moment = datetime.fromisoformat(f"{year:04}-{month:02}-{day:02}T{hours:02}{rest or ':00'}{offset}")
+    beyond = re.search(r"[.,]\d{6}(\d{1,3})", rest or "")
+    nanoseconds = int(beyond[1].ljust(3, "0")) if beyond else 0
+    return pd.Timestamp(moment) + pd.Timedelta(nanoseconds, "ns") if nanoseconds else moment
 
 
 def _year_month_day(date: str, day_first: Callable[[], bool | None]) -> tuple[int, int, int]:
-    one, two, three = re.split(r"[-/., ]+", date)
+    one, two, three = re.findall(r"\d+|[A-Za-z]+", date)
     if one.isdigit() and len(one) == 4:
         return int(one), int(two), int(three)
     if len(three) < 4:

@@ -1,7 +1,7 @@
 """What a file's footer says: its columns, where their chunks lie, and their statistics."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import accumulate
@@ -12,6 +12,9 @@ import pyarrow.parquet as pq
 from daskketch.errors import SketchError, suggest
 from daskketch.sources.base import Input, Kind, kind_of
 from daskketch.sources.conditions import Bounds, place, plain_type
+from daskketch.sources.periods import PERIODS, period_frequency
+
+_DOUBLE = pa.float64()
 
 
 def damaged(url: str, detail: object) -> SketchError:
@@ -34,6 +37,11 @@ def decoding(url: str) -> Iterator[None]:
         raise damaged(url, error) from None
 
 
+def in_zone(dtype: pa.DataType, zone: str | None) -> pa.DataType:
+    """The type that shows the same instants on the clock of `zone`. Times without a zone stay as they are."""
+    return pa.timestamp(dtype.unit, zone) if zone and getattr(dtype, "tz", None) else dtype
+
+
 class Footer:
     def __init__(self, file: Input, metadata: pq.FileMetaData) -> None:
         self.file, self.metadata = file, metadata
@@ -46,7 +54,28 @@ class Footer:
 
     @cached_property
     def types(self) -> dict[str, pa.DataType]:
-        return dict(zip(self.schema.names, self.schema.types, strict=True))
+        types = dict(zip(self.schema.names, self.schema.types, strict=True))
+        return types | dict.fromkeys(self.periods, PERIODS)
+
+    @cached_property
+    def periods(self) -> dict[str, str]:
+        """The frequency of each column of pandas periods."""
+        fields = (self.schema.field(at) for at, dtype in enumerate(self.schema.types) if dtype != _DOUBLE)
+        return {field.name: frequency for field in fields if (frequency := period_frequency(field))}
+
+    @cached_property
+    def categoricals(self) -> set[str]:
+        """The columns that were categoricals in the pandas frame that the file was written from."""
+        if b'"categorical"' not in (self.metadata.metadata or {}).get(b"pandas", b""):
+            return set()
+        try:
+            described = json.loads(self.metadata.metadata[b"pandas"])["columns"]
+            return {each["field_name"] for each in described if each["pandas_type"] == "categorical"}
+        except (ValueError, LookupError, TypeError):
+            return set()
+
+    def is_int96(self, name: str) -> bool:
+        return self.metadata.schema.column(self.leaves[name]).physical_type == "INT96"
 
     @cached_property
     def leaves(self) -> dict[str, int]:
@@ -139,11 +168,11 @@ class Footer:
             return [size_without(group, others) for group in groups]
         return [size(group, wanted) for group in groups]
 
-    def bounds(self, group: int, name: str) -> Bounds | None:
+    def bounds(self, group: int, name: str, zones: Mapping[str, str] | None = None) -> Bounds | None:
         """The range of a column in a row group, if its statistics can be trusted."""
-        if name not in self.leaves:
+        if name not in self.leaves or name in self.periods:
             return None
-        dtype = plain_type(self.types[name])
+        dtype = in_zone(plain_type(self.types[name]), (zones or {}).get(name))
         nulls = self.null_count(group, name)
         if nulls == self.groups[group].num_rows:
             return Bounds(dtype, None, None, True)

@@ -1,15 +1,20 @@
 """Decodes the row groups of one open file into pieces."""
 
-from collections.abc import Iterator
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Iterator
+from functools import partial
+from itertools import count, islice
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from daskketch.sources.base import Column, Piece, Request, kind_of
+from daskketch.sources.base import Column, Fact, Piece, Request, kind_of
 from daskketch.sources.conditions import is_text
-from daskketch.sources.parquet.footer import Footer, damaged, decoding
+from daskketch.sources.parquet.footer import Footer, damaged, decoding, in_zone
 from daskketch.sources.parquet.selection import Selection
+from daskketch.sources.periods import as_periods
 
 LAZY_ROWS = 1 << 20  # pyarrow's default row group
 _BATCH_VALUES = 1 << 24  # 128 MB of doubles
@@ -38,11 +43,11 @@ def _codes_in_range(column: pa.DictionaryArray | pa.ChunkedArray) -> bool:
 class OpenFile:
     def __init__(self, source: Any, footer: Footer, request: Request, selection: Selection) -> None:
         self.footer = footer
-        self._source, self._request = source, request
+        self._source, self._request, self._zones = source, request, selection.zones
         self._coded = [
             name for name in request.columns if name in request.coded and is_text(footer.types[name])
         ]
-        self._decoders: dict[tuple[tuple[str, ...], int], pq.ParquetFile] = {}
+        self._decoders: dict[tuple[tuple[str, ...], int, str], pq.ParquetFile] = {}
         # A writer may give any type to a column that has only nulls.
         self.mistyped = {
             name
@@ -50,21 +55,21 @@ class OpenFile:
             if kind_of(footer.types[name]) is not kind and footer.is_blank(name)
         }
 
-    def _decoder(self, group: int, buffer_size: int) -> pq.ParquetFile:
+    def _decoder(self, group: int, buffer_size: int, unit: str = "us") -> pq.ParquetFile:
         # Arrow cannot decode delta-encoded text straight to a dictionary.
         coded = tuple(name for name in self._coded if not self.footer.is_delta_encoded(group, name))
-        if (coded, buffer_size) not in self._decoders:
+        if (coded, buffer_size, unit) not in self._decoders:
             with decoding(self.footer.file.url):
-                self._decoders[coded, buffer_size] = pq.ParquetFile(
+                self._decoders[coded, buffer_size, unit] = pq.ParquetFile(
                     self._source,
                     metadata=self.footer.metadata,
                     read_dictionary=[self.footer.leaves[name] for name in coded],
                     buffer_size=buffer_size,
                     pre_buffer=False,
-                    coerce_int96_timestamp_unit="us",  # nanoseconds end in 2262
+                    coerce_int96_timestamp_unit=unit,  # nanoseconds end in 2262
                     page_checksum_verification=True,
                 )
-        return self._decoders[coded, buffer_size]
+        return self._decoders[coded, buffer_size, unit]
 
     def decode(self, decoder: pq.ParquetFile, group: int, name: str) -> Column:
         with decoding(self.footer.file.url):
@@ -73,9 +78,16 @@ class OpenFile:
         column = table.column(name)
         return self.as_requested(name, column.chunk(0) if column.num_chunks == 1 else column)
 
+    def in_nanoseconds(self, group: int, name: str) -> Column:
+        return self.decode(self._decoder(group, 0, "ns"), group, name)
+
     def as_requested(self, name: str, column: pa.Array | pa.ChunkedArray) -> Column:
         if name in self.mistyped:
             return pa.nulls(len(column))
+        if name in self.footer.periods:
+            return as_periods(column, self.footer.periods[name])
+        if name in self._zones:
+            return column.cast(in_zone(column.type, self._zones[name]))
         if pa.types.is_dictionary(column.type) and not _codes_in_range(column):
             raise damaged(self.footer.file.url, f"the column {name!r} has codes outside its dictionary")
         return column.dictionary_encode() if name in self._coded and is_text(column.type) else column
@@ -98,13 +110,24 @@ class OpenFile:
         batches = self._decoder(group, _STREAM_BUFFER).iter_batches(
             size, row_groups=[group], columns=list(self._request.columns), use_threads=False
         )
+        precise: dict[str, tuple[int, Iterator[pa.RecordBatch]]] = {}
+
+        def in_nanoseconds(number: int, name: str) -> Column:
+            """Few passes ask for this, so a second reader starts only then, and catches up."""
+            at, again = precise.get(name, (number + 1, iter(())))
+            if at > number:
+                decoder = self._decoder(group, _STREAM_BUFFER, "ns")
+                at, again = 0, decoder.iter_batches(size, [group], [name], use_threads=False)
+            precise[name] = number + 1, again
+            return next(islice(again, number - at, None)).column(0)
+
         done = 0
-        while True:
+        for number in count():
             with decoding(self.footer.file.url):
                 batch = next(batches, None)
             if batch is None:
                 break
-            yield _BatchPiece(self, label, offset + done, batch)
+            yield _BatchPiece(self, label, offset + done, batch, partial(in_nanoseconds, number))
             done += batch.num_rows
         self._check_count(group, done)
 
@@ -114,6 +137,29 @@ class _FilePiece(Piece):
         self._file = file
         self.origin, self.key = file.footer.file.url, file.footer.file.key
         self.part, self.offset, self.nrows = label, offset, nrows
+
+    @abstractmethod
+    def _in_nanoseconds(self, name: str) -> Column: ...
+
+    def identifiers(self, name: str, column: Column) -> Column:
+        footer = self._file.footer
+        if (
+            name not in footer.leaves
+            or not isinstance(column, pa.TimestampArray)
+            or not footer.is_int96(name)
+        ):
+            return column
+        with decoding(self.origin):
+            precise = self._in_nanoseconds(name)
+        # Nanoseconds wrap around outside the years 1677 to 2262, where microseconds have to do.
+        coarse, fine = (np.asarray(each.cast(pa.int64()).fill_null(0)) for each in (column, precise))
+        return precise if np.array_equal(fine // 1000, coarse) else column
+
+    def facts(self, name: str) -> Collection[str]:
+        footer = self._file.footer
+        if name in footer.types and pa.types.is_dictionary(footer.types[name]):
+            return [Fact.DECLARED]
+        return [Fact.WAS_CATEGORICAL] if name in footer.categoricals else []
 
 
 class _GroupPiece(_FilePiece):
@@ -126,14 +172,22 @@ class _GroupPiece(_FilePiece):
     def column(self, name: str) -> Column:
         return self._file.decode(self._decoder, self._group, name)
 
+    def _in_nanoseconds(self, name: str) -> Column:
+        return self._file.in_nanoseconds(self._group, name)
+
     def has_nulls(self, name: str) -> bool:
         return name in self._file.mistyped or bool(self._file.footer.null_count(self._group, name))
 
 
 class _BatchPiece(_FilePiece):
-    def __init__(self, file: OpenFile, label: str, offset: int, batch: pa.RecordBatch) -> None:
+    def __init__(
+        self, file: OpenFile, label: str, offset: int, batch: pa.RecordBatch, precise: Callable[[str], Column]
+    ) -> None:
         super().__init__(file, label, offset, batch.num_rows)
-        self._batch = batch
+        self._batch, self._precise = batch, precise
+
+    def _in_nanoseconds(self, name: str) -> Column:
+        return self._precise(name)
 
     def column(self, name: str) -> Column:
         return self._file.as_requested(name, self._batch.column(name))

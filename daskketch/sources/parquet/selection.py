@@ -62,6 +62,7 @@ class Selection:
     row_filter: Filter | None
     partitions: Partitions
     folder_keys: frozenset[str]  # the partition keys that the files do not store
+    zones: Mapping[str, str]  # the time zone in which a column is read from every file
 
     def groups(self, footer: Footer, parts: Sequence[Part]) -> list[tuple[str, int]]:
         """The row groups to read, each with its part's label. Fails if the file lacks a column."""
@@ -75,7 +76,8 @@ class Selection:
         constants = {key: value for key, value in values.items() if key in self.folder_keys}
         try:
             may_match = partial(self.row_filter.may_match, constants)
-            return [(label, group) for label, group in groups if may_match(partial(footer.bounds, group))]
+            bounds = partial(footer.bounds, zones=self.zones)
+            return [(label, group) for label, group in groups if may_match(partial(bounds, group))]
         except SketchError as error:
             raise SketchError(f"In {footer.file.url}, {error}") from None
 

@@ -36,7 +36,8 @@ class ParquetSource(Source):
                 raise SketchError(f"{self.inputs[0].url} has no column {name!r}.{suggest(name, self.schema)}")
         columns = {name: (self.schema[name], self.schema.witnesses[name]) for name in request.columns}
         folder_keys = frozenset(key for key in self._partitions.types if key not in self.schema)
-        return Selection(columns, self._filter, self._partitions, folder_keys)
+        zones = {name: zone for name, zone in self.schema.zones.items() if name in columns}
+        return Selection(columns, self._filter, self._partitions, folder_keys, zones)
 
     def parts(self, request: Request) -> Sequence[Part]:
         read = max(len(request.columns), 1) / max(len(self.schema), 1)
