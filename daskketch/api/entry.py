@@ -7,8 +7,8 @@ from daskketch.api.fit import Fit
 from daskketch.api.job import Job
 from daskketch.api.options import FIT_OPTIONS, PassOptions
 from daskketch.api.row_groups import fit_to_precision, sketch_fraction
-from daskketch.api.sketches import Sketch, check_model, fit_record
-from daskketch.errors import SketchError, listing
+from daskketch.api.sketches import Sketch, check_model, fit_record, oversized
+from daskketch.errors import SketchError, warn
 from daskketch.inference.options import check_choices
 from daskketch.value.record import Record
 
@@ -26,7 +26,10 @@ def sketch(data: Any, terms: str | Sequence[str] | None = None, **options: Any) 
         weights=None, with weight_kind="analytic" or "frequency"; cluster=None; filters=None; fraction=None;
         csv=None; storage_options=None; client=None; progress=None; checkpoint=None.
     """
-    return Sketch(_record(Job.of(data, terms, PassOptions.of(options))))
+    record = _record(Job.of(data, terms, PassOptions.of(options)))
+    for message in oversized(record):
+        warn(message)
+    return Sketch(record)
 
 
 def ols(formula: str, data: Any, **options: Any) -> Fit:
@@ -49,10 +52,6 @@ def _fit(formula: str, data: Any, options: dict[str, Any], *, instrumented: bool
         )
     choices = {name: options[name] for name in FIT_OPTIONS if name in options}
     if isinstance(data, Sketch):
-        for name in options.keys() - choices.keys():
-            raise SketchError(
-                f"A Sketch is already made, so {name}= cannot apply. It takes {listing(FIT_OPTIONS)}."
-            )
         return (data.iv if instrumented else data.ols)(formula, **options)
     precision = options.get("precision")
     if precision is not None:

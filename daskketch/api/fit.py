@@ -64,7 +64,7 @@ class Fit(InstrumentTests, maketables.Plugin):
 
     @property
     def widening(self) -> pd.Series:
-        """How many times wider each error is than the one that all rows would give."""
+        """How many times wider each error is than the one that all rows would give; NaN if that is unknown."""
         return self._series(self._estimate.widening)
 
     @property
@@ -145,6 +145,10 @@ class Fit(InstrumentTests, maketables.Plugin):
         """
         R, q = restrictions(hypothesis, value, self._names, self.dropped)
         test = inference.t_test(self._estimate, R, q, statistic=statistic)
+        if statistic is not None and self._estimate.options.combine == "stack":
+            self._announce(
+                [f"{statistic} rests on the average of the fits, which is biased here. Leave statistic= out."]
+            )
         fields = {name: each if len(R) > 1 else each[0] for name, each in vars(test).items()}
         return TTest(**fields, hypotheses=spelled(R, q, self._names))
 

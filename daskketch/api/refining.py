@@ -82,7 +82,8 @@ def _corrected(fit: Fit, full: Fit) -> tuple[np.ndarray, tuple[str, ...]]:
     goal = full._estimate
 
     def distance(params: np.ndarray) -> float:
-        return float(np.max(np.abs(params - goal.params) / np.maximum(goal.errors, np.finfo(float).tiny)))
+        gaps = np.abs(params - goal.params) / np.maximum(goal.errors, np.finfo(float).tiny)
+        return float(np.max(gaps[full._regression.shown], initial=0))
 
     if fit.method == "exact" and fit._record.reading is None:
         return goal.params, ()

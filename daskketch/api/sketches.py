@@ -2,24 +2,26 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Never
 
 import numpy as np
 import pandas as pd
 
 from daskketch.api.fit import Fit
 from daskketch.api.job import Job, caller_names
+from daskketch.api.options import FIT_OPTIONS, PassOptions
+from daskketch.api.second_pass import gather_scores
 from daskketch.compressed import Law
 from daskketch.design.coding import not_sketched, recipe_of
 from daskketch.design.formula import parse_formula
-from daskketch.design.model import Model, all_columns
+from daskketch.design.model import Model, all_columns, base_columns, fixed_effects
 from daskketch.design.syntax import UnknownColumn
 from daskketch.design.terms import Formula
-from daskketch.errors import SketchError, listing, warn
-from daskketch.inference import estimate
-from daskketch.inference.problem import Problem
+from daskketch.errors import SketchError, listing, suggest, warn
+from daskketch.inference import Estimate, estimate
+from daskketch.inference.problem import FixedEffect, Problem
 from daskketch.jit import frozen
 from daskketch.report.records import sketch_summary
 from daskketch.report.summary import Summary
@@ -90,8 +92,10 @@ class Sketch:
         target: str = "population",
         combine: str = "average",
         estimator: str = "complete",
+        **others: Never,
     ) -> Fit:
         """Least squares over the sketched terms. None means the formula that was sketched."""
+        _refuse_options(others)
         parsed = check_model(self._parse(formula), instrumented=False)
         return fit_record(
             self._record, parsed, None, cov=cov, target=target, combine=combine, estimator=estimator
@@ -105,8 +109,10 @@ class Sketch:
         target: str = "population",
         combine: str = "average",
         estimator: str = "complete",
+        **others: Never,
     ) -> Fit:
         """Two-stage least squares, written `y ~ exog + [endog ~ instruments]`."""
+        _refuse_options(others)
         parsed = check_model(self._parse(formula), instrumented=True)
         return fit_record(
             self._record, parsed, None, cov=cov, target=target, combine=combine, estimator=estimator
@@ -135,6 +141,19 @@ class Sketch:
             return parse_formula(text, dict.fromkeys(design.columns), alone, caller_names())
         except UnknownColumn as error:
             raise not_sketched(error.name, design.columns) from None
+
+
+def _refuse_options(options: Mapping[str, Any]) -> None:
+    for name in options:
+        if name == "precision":
+            remedy = "Pass it with the data, as in ols(formula, data, precision=...)."
+        elif name in (field.name for field in fields(PassOptions)):
+            remedy = f"Sketch the data with it, as in sketch(data, terms, {name}=...), and fit that sketch."
+        else:
+            raise SketchError(f"A fit on a Sketch has no option {name!r}.{suggest(name, FIT_OPTIONS)}")
+        raise SketchError(
+            f"A Sketch is already made, so {name}= cannot apply. {remedy} A fit takes {listing(FIT_OPTIONS)}."
+        )
 
 
 def check_model(formula: Formula, *, instrumented: bool) -> Formula:
@@ -171,11 +190,29 @@ def pose(record: Record, formula: Formula, job: Job | None) -> tuple[Model, Prob
     )
     others, endogenous, instruments = (tuple(range(start, end)) for start, end in itertools.pairwise(ends))
     second_pass: Callable[..., Any] | None = None
+    effects = []
     if job is not None and data.law is Law.EXACT:
-        second_pass = partial(job.scores, record, recipe)
+        effects = fixed_effects(formula, record.basis) if record.design.cluster else []
+        second_pass = partial(gather_scores, job, record, recipe, effects)
     exogenous = (0, *others) if model.has_constant else others
     names, clustered = tuple(column.name for column in columns), record.design.cluster is not None
-    return model, Problem(data, names, 1, exogenous, endogenous, instruments, clustered, second_pass)
+
+    def controls_named(wanted: frozenset[str]) -> frozenset[int]:
+        return frozenset(at for at in exogenous if names[at] in wanted)
+
+    return model, Problem(
+        data,
+        names,
+        1,
+        exogenous,
+        endogenous,
+        instruments,
+        clustered,
+        second_pass,
+        effects=tuple(FixedEffect(controls_named(effect.names), len(effect.levels)) for effect in effects),
+        hidden=controls_named(model.effects),
+        bases=base_columns(formula, record.basis, columns),
+    )
 
 
 def fit_record(record: Record, formula: Formula, job: Job | None, **choices: Any) -> Fit:
@@ -186,7 +223,31 @@ def fit_quietly(record: Record, formula: Formula, job: Job | None, **choices: An
     model, problem = pose(record, formula, job)
     if record.compressed.partly_read and choices.get("combine", "average") == "average":
         choices["combine"] = "stack"  # each sketch alone holds too few row groups
-    return Fit(record, formula, model, replace(problem, second_pass=None), estimate(problem, **choices))
+    result = estimate(problem, **choices)
+    warnings = (*result.warnings, *_nothing_left(formula, problem, result), *oversized(record))
+    return Fit(record, formula, model, replace(problem, second_pass=None), replace(result, warnings=warnings))
+
+
+def oversized(record: Record) -> list[str]:
+    """A warning, if the sketch is no smaller than the data."""
+    rows, nrows = record.recipe.m * record.recipe.J, record.compressed.moments.nrows
+    if rows < nrows:
+        return []
+    return [
+        f"The sketch has at least as many rows as the data, {rows:,} against {nrows:,}, so it saves nothing "
+        'and can only add noise. Use method="exact".'
+    ]
+
+
+def _nothing_left(formula: Formula, problem: Problem, result: Estimate) -> list[str]:
+    asked = [term.name for term in formula.exogenous if term.factors and term not in formula.effects]
+    if not asked or set(result.columns.tolist()) - problem.hidden - {0}:
+        return []
+    others = "the fixed effects" if formula.effects else "the constant"
+    return [
+        f"No regressor is left: {listing(asked)} is collinear with {others}, and was dropped. A regressor "
+        f"must vary {'within the levels of the effects' if formula.effects else 'in the rows that are used'}."
+    ]
 
 
 def announced(fit: Fit) -> Fit:

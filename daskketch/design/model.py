@@ -3,10 +3,20 @@
 from dataclasses import dataclass
 from itertools import chain
 
+from formulaic.transforms.contrasts import TreatmentContrasts
+
 from daskketch.design.basis import Basis
-from daskketch.design.coding import Coder, Column
+from daskketch.design.coding import Coder, Column, c_options
 from daskketch.design.terms import Formula, Term
 from daskketch.errors import SketchError, listing
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A categorical term after the bar."""
+
+    names: frozenset[str]  # of its columns
+    levels: list[list[int]]  # the cells that make up each of its levels
 
 
 @dataclass(frozen=True)
@@ -49,6 +59,48 @@ class Model:
     @property
     def has_constant(self) -> bool:
         return bool(self.exogenous) and list(self.exogenous[0].positions) == [0]
+
+
+def fixed_effects(formula: Formula, basis: Basis) -> list[Effect]:
+    """The terms after the bar that hold only levels. A slope for each level is not among them."""
+    coder, effects = Coder(basis), []
+    coded = coder.columns(formula.controls) if formula.effects else []
+    for term, columns in zip(formula.controls, coded, strict=False):
+        if (
+            term not in formula.effects
+            or not term.factors
+            or not all(map(coder.is_categorical, term.factors))
+        ):
+            continue
+        codes = {factor.code for factor in term.factors}
+        families = (
+            cells for (numbers, held), cells in basis.families.items() if not numbers and held >= codes
+        )
+        levels: dict[tuple[object, ...], list[int]] = {}
+        for at in min(families, key=len):
+            levels.setdefault(tuple(pair for pair in basis.cells[at].levels if pair[0] in codes), []).append(
+                at
+            )
+        effects.append(Effect(frozenset(column.name for column in columns), list(levels.values())))
+    return effects
+
+
+def base_columns(formula: Formula, basis: Basis, columns: list[Column]) -> frozenset[int]:
+    """Which columns belong to a level that the formula names as a base. Some codings keep all levels."""
+    found = set()
+    for factor in {factor for factor in formula.factors() if factor.coding}:
+        contrasts = c_options(factor)[0]
+        if not isinstance(contrasts, TreatmentContrasts):
+            continue
+        cells = {at for at, cell in enumerate(basis.cells) if (factor.code, contrasts.base) in cell.levels}
+        found |= {
+            at
+            for at, column in enumerate(columns)
+            if f"{factor.name}[" in column.name
+            and len(column.positions)
+            and cells.issuperset(column.positions)
+        }
+    return frozenset(found)
 
 
 def all_columns(formula: Formula, basis: Basis) -> list[Column]:

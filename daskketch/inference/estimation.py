@@ -7,9 +7,14 @@ import numpy as np
 
 from daskketch.compressed import Law
 from daskketch.errors import SketchError, listing
+from daskketch.inference.averaging import bias_of_average
+from daskketch.inference.blocks import Block
 from daskketch.inference.first_stage import first_stage_test
 from daskketch.inference.fits import BlockFit, fit_block
 from daskketch.inference.instruments.estimation import instrumented
+from daskketch.inference.instruments.liml import liml
+from daskketch.inference.instruments.score import with_whole_score
+from daskketch.inference.instruments.strength import weak_instruments
 from daskketch.inference.linalg import ratio
 from daskketch.inference.options import resolve
 from daskketch.inference.partial import partial_estimates
@@ -29,9 +34,39 @@ def estimate(
 ) -> Estimate:
     """Fit OLS, or 2SLS or LIML if the problem has endogenous regressors."""
     options, warnings = resolve(problem, cov, target, combine, estimator)
-    solution, shared = solve(problem, options), SharedPass(problem)
+    solution = solve(problem, options)
+    result, weak = _finish(solution, options, warnings)
+    # Weak instruments and rows chosen by leverage bias a fit in ways that have their own warnings.
+    if len(solution.fits) == 1 or weak or problem.data.law is Law.GREEDY:
+        return result
+
+    stack = fit_block(Block.stack([fit.block for fit in solution.fits]), solution.model)
+    params = stack.params
+    if options.estimator != "complete":
+        params = partial_estimates(problem, [stack], replace(options, target="sample"))[0][0]
+    bias = bias_of_average(solution, result, params)
+    if bias is None:
+        return result
+    solution = replace(solution, fits=[stack], warnings=[*solution.warnings, bias])
+    return replace(
+        _finish(solution, replace(options, combine="stack"), warnings)[0],
+        sketch_params=result.sketch_params,
+        sketch_errors=result.sketch_errors,
+        sketch_covariances=result.sketch_covariances,
+    )
+
+
+def _finish(solution: Solution, options: Options, warnings: list[str]) -> tuple[Estimate, bool]:
+    """The estimate, and whether its instruments are weak."""
+    shared = SharedPass(solution.problem)
     finish = partial(conclude, options=options, shared=shared, warnings=warnings)
-    return instrumented(solution, options, shared, finish) if problem.endogenous else finish(solution)
+    if not solution.problem.endogenous:
+        return finish(solution), False
+    if options.estimator == "liml":
+        solution = replace(solution, fits=[liml(fit, options.cov) for fit in solution.fits])
+    result = instrumented(solution, options, shared, finish)
+    weak = weak_instruments(solution, result)
+    return replace(result, warnings=(*result.warnings, *weak)), bool(weak)
 
 
 def conclude(solution: Solution, options: Options, shared: SharedPass, warnings: list[str]) -> Estimate:
@@ -61,9 +96,10 @@ def conclude(solution: Solution, options: Options, shared: SharedPass, warnings:
             f"behind its {len(model.instruments)} instruments. Use fewer instruments."
         )
 
-    widening = np.sqrt(
-        ratio(spread.covariance.diagonal(), spread.full * (problem.data.share_read or 1), np.nan)
-    )
+    full = spread.full
+    if problem.clustered and problem.data.law is not Law.EXACT:
+        full = np.full_like(full, np.nan) if spread.full_clustered is None else spread.full_clustered
+    widening = np.sqrt(ratio(spread.covariance.diagonal(), full * (problem.data.share_read or 1), np.nan))
     if problem.data.law is not Law.EXACT and any(test.weak for test in first):
         widening[:] = np.nan
     return Estimate(
@@ -94,6 +130,7 @@ def _estimates(
 ) -> tuple[np.ndarray, Variance]:
     if options.estimator in ("partial", "combined"):
         return partial_estimates(problem, fits, options)
+    fits = [with_whole_score(fit, options) for fit in fits]
     return np.array([fit.params for fit in fits]), variance(problem, fits, options, shared)
 
 

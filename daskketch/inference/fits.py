@@ -9,6 +9,9 @@ from scipy.linalg import lapack
 from daskketch.inference.blocks import Block, Model
 from daskketch.inference.linalg import column_squares, invert, ratio
 
+# Pairs (L, c), with which a row a has the score Σ (a·L)(a·c): a sum of influences times residuals.
+Products = tuple[tuple[np.ndarray, np.ndarray], ...]
+
 
 @dataclass(frozen=True)
 class BlockFit:
@@ -20,6 +23,7 @@ class BlockFit:
     combination: np.ndarray  # of `block.values`, giving y - Xβ
     rotation: np.ndarray  # (q, p) Z @ rotation is an orthonormal basis of X̂
     root: np.ndarray  # (p, p) root @ root.T is (X̂'X̂)⁻¹
+    whole_score: Products = ()  # over `block.values`, where the score is more than influence times residual
 
     @property
     def p(self) -> int:
@@ -91,6 +95,11 @@ def fit_block(block: Block, model: Model) -> BlockFit:
         params[0] += block.means[-1] - means @ params
         root[0] -= means @ root
     return BlockFit(model, block, params, combination, rotation, root)
+
+
+def scores_of(values: np.ndarray, products: Products) -> np.ndarray:
+    """How far each row moves β."""
+    return np.sum([(values @ loadings) * (values @ c)[:, None] for loadings, c in products], axis=0)
 
 
 def effective_rows(influence: np.ndarray, copies: np.ndarray | None = None) -> np.ndarray:

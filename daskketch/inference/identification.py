@@ -1,5 +1,6 @@
 """Which columns a block of rows can tell apart, and whether the data could have."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from daskketch.compressed import Law
 from daskketch.errors import listing
 from daskketch.inference.blocks import Block, Model
 from daskketch.inference.linalg import collinear, has_full_rank, invert, triangle
+from daskketch.inference.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -23,16 +25,24 @@ class Identification:
         return bool(self.model.x) and self.instrumented and not self.perfect
 
 
-def identify(block: Block, model: Model) -> Identification:
-    """Drop each column that earlier ones explain, as R's `lm` does."""
+def identify(problem: Problem, block: Block, model: Model) -> Identification:
+    """Drop each column that earlier ones explain, as R's `lm` does, but a named base level before others."""
+
+    def bases_last(*roles: Sequence[int]) -> list[int]:
+        ordered = (
+            sorted(role, key=lambda c: (c != 0 and c not in problem.hidden, c in problem.bases))
+            for role in roles
+        )
+        return block.places([column for role in ordered for column in role])
+
     block = block.select(model)
     relations: dict[int, np.ndarray] = {}
     perfect = False
     if not block.regular:
-        relations = _relations(block, [*block.places(model.x), len(block.columns) - 1])
+        relations = _relations(block, bases_last(model.exogenous, model.endogenous, [model.response]))
         perfect = relations.pop(len(block.columns) - 1, None) is not None
         if model.instruments:
-            relations |= _relations(block, list(range(len(model.z))))
+            relations |= _relations(block, bases_last(model.exogenous, model.instruments))
 
     def kept(columns: tuple[int, ...]) -> tuple[int, ...]:
         return tuple(c for c, k in zip(columns, block.places(columns), strict=True) if k not in relations)
@@ -75,12 +85,14 @@ def _instrumented(block: Block, model: Model) -> bool:
     return has_full_rank(invert(projected), block.tolerance[places])
 
 
-def lost_columns(whole: Block, found: Identification, names: tuple[str, ...]) -> list[str]:
+def lost_columns(problem: Problem, whole: Block, found: Identification) -> list[str]:
     """A warning about the columns that are collinear in the sketch and need not be in the data."""
     data = whole.data
     unread = data.partly_read
     lost = [c for c, recipe in found.relations.items() if unread or _breaks_in_data(whole, c, recipe)]
-    if not lost:
+    involved = {c for column in lost for c in _involved(whole, found.relations[column])}
+    names, changed = problem.names, sorted(involved - set(lost) - problem.hidden)
+    if not changed and problem.hidden.issuperset(lost):
         return []
     if unread:
         cause, mend = (
@@ -92,9 +104,16 @@ def lost_columns(whole: Block, found: Identification, names: tuple[str, ...]) ->
     else:
         cause = "The sketch's rows"
         mend = "A sample can miss a rare level, the base level too. Use method='countsketch' or a larger m."
-    changed = sorted({c for column in lost for c in _involved(whole, found.relations[column])} - set(lost))
     effect = f" That changes the meaning of {listing(names[c] for c in changed)}." if changed else ""
-    return [f"{cause} cannot identify {listing(names[c] for c in lost)}, which was dropped.{effect} {mend}"]
+    return [f"{cause} cannot identify {spelled(problem, lost)}, which was dropped.{effect} {mend}"]
+
+
+def spelled(problem: Problem, columns: Sequence[int]) -> str:
+    """The columns for a message, without the names of those that the table hides."""
+    return (
+        listing(problem.names[c] for c in columns if c not in problem.hidden)
+        or "a level of the fixed effects"
+    )
 
 
 def _breaks_in_data(whole: Block, column: int, recipe: np.ndarray) -> bool:

@@ -8,7 +8,7 @@ from daskketch.errors import SketchError
 from daskketch.inference.fits import BlockFit
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Options
-from daskketch.inference.variance.base import Variance, named, of_mean, residual_df
+from daskketch.inference.variance.base import Variance, named, of_mean, residual_df, shown
 from daskketch.inference.variance.projections import homoskedastic_full, sketch_noise, with_full_variance
 
 FEWEST_ROWS_IN_A_SKETCH = 100
@@ -34,6 +34,7 @@ def partial_estimates(
         spread = with_full_variance(problem, fits, options, each, full, parts=1)
     parts = 1 if data.independent else fits[0].block.parts
     rare = data.moments.counts[list(fits[0].model.x)] < FEWEST_ROWS_IN_A_SKETCH * parts
+    rare &= shown(problem, fits[0])
     if parts > 1 and rare.any():
         spread.warnings.append(
             f"Each sketch holds few rows of {named(problem, fits[0], rare)}, which biases the average of "

@@ -21,6 +21,15 @@ class Scores:
     factors: list[np.ndarray]
     sizes: np.ndarray | None = None  # with clusters: how many rows of the data lie behind each row of F
     folded: bool = False  # the cap was passed
+    nested: tuple[bool, ...] = ()  # for each of the problem's effects: every level lies within one cluster
+
+
+@dataclass(frozen=True)
+class FixedEffect:
+    """A categorical term after the bar."""
+
+    columns: frozenset[int]
+    levels: int
 
 
 @dataclass(frozen=True)
@@ -36,3 +45,6 @@ class Problem:
     clustered: bool = False  # the data were sketched with `cluster=`
     # Exact only, and only while the data are at hand: makes one more pass, given residuals as a (d, K) array.
     second_pass: Callable[[np.ndarray], Scores] | None = None
+    effects: tuple[FixedEffect, ...] = ()
+    hidden: frozenset[int] = frozenset()  # left out of the printed table, and so of warnings
+    bases: frozenset[int] = frozenset()  # columns of a level that the user named as the base

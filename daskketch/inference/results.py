@@ -73,7 +73,9 @@ class Estimate:
     instruments: tuple[int, ...]  # the excluded instruments that were kept
     sketch_params: np.ndarray  # (J, p); NaN where a sketch does not identify the coefficient
     sketch_errors: np.ndarray  # (J, p)
-    sketch_covariances: tuple[np.ndarray, ...]  # of the fits that were averaged
+    sketch_covariances: tuple[
+        np.ndarray, ...
+    ]  # of the J fits, if each identifies the model and they were not asked to stack
     rsquared: float
     first_stage: tuple[FirstStage, ...]  # for each endogenous regressor among `columns`
     widening: np.ndarray  # (p,) each error over the one that the full data would give for the population

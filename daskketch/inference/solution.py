@@ -9,7 +9,7 @@ from daskketch.compressed import Law
 from daskketch.errors import SketchError, listing
 from daskketch.inference.blocks import Block, Model
 from daskketch.inference.fits import BlockFit, fit_block
-from daskketch.inference.identification import Identification, identify, lost_columns
+from daskketch.inference.identification import Identification, identify, lost_columns, spelled
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Options
 
@@ -39,7 +39,7 @@ def solve(problem: Problem, options: Options) -> Solution:
     if len(blocks) == 1 or not all(block.regular for block in blocks):
         whole = Block.stack(blocks)
         found = _identify_or_refuse(problem, whole, model)
-        warnings += lost_columns(whole, found, problem.names)
+        warnings += lost_columns(problem, whole, found)
         model = found.model
         if found.perfect:
             warnings.append(
@@ -50,7 +50,7 @@ def solve(problem: Problem, options: Options) -> Solution:
             return Solution(problem, model, [fit_block(whole, model)], [], warnings)
         blocks = [block.select(model) for block in blocks]
 
-    each = [identify(block, model) for block in blocks]
+    each = [identify(problem, block, model) for block in blocks]
     reason = _why_not_average(problem, options, blocks, each)
     if reason is None:
         return Solution(problem, model, [fit_block(block, model) for block in blocks], [], warnings)
@@ -111,7 +111,7 @@ def _check_size(problem: Problem, model: Model, blocks: list[Block]) -> None:
 
 
 def _identify_or_refuse(problem: Problem, whole: Block, model: Model) -> Identification:
-    names, found = problem.names, identify(whole, model)
+    names, found = problem.names, identify(problem, whole, model)
     sampled = whole.data.law in (Law.SAMPLED, Law.RESAMPLED, Law.GREEDY)
     mend = " If that is so only in the rows that were drawn, use method='countsketch'." if sampled else ""
     if not found.model.x:
@@ -144,7 +144,7 @@ def _why_not_average(
     failed = [found for found in each if found.relations or not found.solvable]
     if failed:
         lost = sorted({column for found in failed for column in found.relations})
-        what = listing(problem.names[c] for c in lost) if lost else "the model"
+        what = spelled(problem, lost) if lost else "the model"
         return f"{len(failed)} of the {data.J} sketches cannot identify {what}"
     if data.band is None or data.independent:
         return None

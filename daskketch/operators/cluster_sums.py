@@ -18,6 +18,13 @@ class ClusterSums:
         self.sizes = np.zeros(0, np.int64)
         # Sums of columns with large offsets would lose digits, so they are of the columns less this.
         self.shift: np.ndarray | None = None
+        # The least and the greatest hash among the rows of each level, which are equal if it has one cluster.
+        self.least = np.full(width, np.iinfo(np.uint64).max, np.uint64)
+        self.greatest = np.zeros(width, np.uint64)
+
+    def in_one_cluster(self, slots: list[int]) -> bool:
+        """Whether all the rows of these levels' columns belong to the same cluster."""
+        return bool(self.least[slots].min() >= self.greatest[slots].max())
 
     def locate(self, hashes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The row and the sign of each of these distinct clusters, with room made for new ones."""
@@ -59,6 +66,8 @@ class ClusterSums:
             return
         if self.shift is None:
             self.shift = other.shift
+        self.least = np.minimum(self.least, other.least)
+        self.greatest = np.maximum(self.greatest, other.greatest)
         if other.folded:
             self.fold()
             targets, signs, places = np.arange(self.cap), np.ones(self.cap), np.arange(self.cap)
@@ -88,6 +97,7 @@ class ClusterSums:
         """Add each kept row times its K scores."""
         codes, hashes = pd.factorize(clusters)
         places, signs = self.locate(hashes)
+        self._note_clusters(chunk, clusters)
         np.add.at(self.sizes, places, np.bincount(codes))
         targets = places.astype(np.int32)[codes]
         scores = np.ascontiguousarray(scores.T * signs[codes] if self.folded else scores.T)
@@ -108,6 +118,13 @@ class ClusterSums:
                 np.add.at(sums.reshape(-1), starts + slots[codes[chunk.kept]], amounts)
             for slot in stray:
                 np.add.at(sums.reshape(-1), starts + slot, -self.shift[slot] * score)
+
+    def _note_clusters(self, chunk: Chunk, clusters: np.ndarray) -> None:
+        for slots, codes, values in chunk.coded:
+            if values is None:
+                columns = slots[codes[chunk.kept]]
+                np.minimum.at(self.least, columns, clusters)
+                np.maximum.at(self.greatest, columns, clusters)
 
     def result(self) -> tuple[list[np.ndarray], np.ndarray, bool]:
         rows = np.flatnonzero(self.sizes) if self.folded else self.places

@@ -86,6 +86,9 @@ def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, 
     elif compressed and (widening := _widening(estimate.widening[fit.shown])):
         right.append(("Errors vs. full data", f"{widening} x"))
         notes.append(f"The standard errors are about {widening} times those of a fit on all rows.")
+    elif compressed and fit.record.design.cluster:
+        right.append(("Errors vs. full data", "unknown"))
+        notes.append("The sketch does not show how large the full data's clustered errors are.")
     if estimate.options.cov == "cluster" and np.isfinite(df := estimate.df[fit.shown]).any():
         notes.append(f"The t statistics have {_range(df, numbers.degrees)} degrees of freedom.")
     tables = [coefficient_table(tidy[fit.shown], "z" if np.isinf(estimate.df).all() else "t", alpha)]
@@ -129,8 +132,8 @@ def _first_stage_table(first_stage: pd.DataFrame) -> Table:
 
 
 def _widening(values: np.ndarray) -> str:
-    known = values[np.isfinite(values)]
-    return _range(known, lambda value: numbers.significant(value, 2)) if len(known) else ""
+    known = len(values) and np.isfinite(values).all()  # the range of only some would understate it
+    return _range(values, lambda value: numbers.significant(value, 2)) if known else ""
 
 
 def _range(values: np.ndarray, spell: Callable[[float], str]) -> str:

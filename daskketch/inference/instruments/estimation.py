@@ -3,9 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from daskketch.inference.instruments.liml import liml
 from daskketch.inference.instruments.reduced_form import ReducedForm
-from daskketch.inference.instruments.strength import weak_instruments
 from daskketch.inference.results import Estimate, Options
 from daskketch.inference.solution import Solution
 from daskketch.inference.variance import SharedPass
@@ -14,15 +12,9 @@ from daskketch.inference.variance import SharedPass
 def instrumented(
     solution: Solution, options: Options, shared: SharedPass, conclude: Callable[[Solution], Estimate]
 ) -> Estimate:
-    """Conclude a 2SLS solution, or LIML from it. Tests wait until they are asked for, unless they need the data."""
-    if options.estimator == "liml":
-        solution = replace(solution, fits=[liml(fit, options.cov) for fit in solution.fits])
+    """Conclude a 2SLS or LIML solution. Tests wait until they are asked for, unless they need the data."""
     form = ReducedForm(solution.problem, solution.fits[0], options)
     plan = form.plan() if form.needs_pass(options.cov) and options.target == "population" else {}
     shared.ask(fit.recipe for fit in plan.values())
     estimate = conclude(solution)
-    return replace(
-        estimate,
-        auxiliary=form.gather(plan, shared) if plan else {},
-        warnings=(*estimate.warnings, *weak_instruments(solution, estimate)),
-    )
+    return replace(estimate, auxiliary=form.gather(plan, shared) if plan else {})

@@ -21,6 +21,7 @@ from daskketch.inference.options import uses_bands
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Estimate, FirstStage, Options
 from daskketch.inference.variance import SharedPass, Variance, variance
+from daskketch.inference.variance.exact import cluster_factor
 from daskketch.inference.variance.projections import (
     homoskedastic_full,
     shows_full_variance,
@@ -160,7 +161,7 @@ class ReducedForm:
         fit, sizes = plan["structural"], shared.scores.sizes
         factor = fit.df / fit.block.count
         if sizes is not None:
-            factor = fit.df / (fit.block.count - 1) * (1 - 1 / np.count_nonzero(sizes))
+            factor = 1 / cluster_factor(self.problem, fit, shared.scores)
         found["structural"] = replace(found["structural"], covariance=found["structural"].covariance * factor)
         return found
 

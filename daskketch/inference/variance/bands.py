@@ -11,11 +11,11 @@ import numpy as np
 
 from daskketch.compressed import Law
 from daskketch.errors import SketchError
-from daskketch.inference.fits import BlockFit
+from daskketch.inference.fits import BlockFit, scores_of
 from daskketch.inference.linalg import column_squares, ratio
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Options
-from daskketch.inference.variance.base import Variance, full_given_total, named, of_mean
+from daskketch.inference.variance.base import Variance, band_sums, full_given_total, named, of_mean, shown
 from daskketch.inference.variance.projections import homoskedastic_full, row_noise, sketch_noise
 
 FEW_CLUSTERS, FEW_CLUSTER_DF = 30, 10
@@ -46,6 +46,7 @@ def band_variance(problem: Problem, fits: Sequence[BlockFit], options: Options) 
     each = [shrink * part.scores.T @ part.scores + part.unseen for part in parts]
     df, shares = _satterthwaite(parts, data.independent)
 
+    clustered = None
     if data.law is Law.EXACT:
         noise, full = np.zeros_like(total), total.diagonal()
     else:
@@ -53,6 +54,7 @@ def band_variance(problem: Problem, fits: Sequence[BlockFit], options: Options) 
         noise = of_mean(noises)
         least = homoskedastic_full(fits, noises).diagonal()
         full = full_given_total(total.diagonal(), noise.diagonal(), least, df)
+        clustered = _beyond_noise(total.diagonal(), noise.diagonal(), df)
     if data.share_read is not None and options.target == "sample":
         # Reading more groups removes the variance between them, and leaves the sketch's noise.
         total = (1 - data.share_read) * total + data.share_read * noise
@@ -60,7 +62,16 @@ def band_variance(problem: Problem, fits: Sequence[BlockFit], options: Options) 
     alone = unseen.diagonal() > 1e-6 * total.diagonal()
     warnings = _warnings(problem, fits[0], count, df, alone)
     rank = min(len(df), count - (1 if data.independent else J))
-    return Variance(total, each, full, df, rank, band_shares=shares, warnings=warnings)
+    return Variance(
+        total, each, full, df, rank, band_shares=shares, warnings=warnings, full_clustered=clustered
+    )
+
+
+def _beyond_noise(total: np.ndarray, noise: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """What the sketch's noise leaves of each variance, where that is known to within a quarter; else NaN."""
+    rest = (total - noise).clip(0)
+    error = np.sqrt(2 / df * noise * (noise + 2 * rest))
+    return np.where(rest > 4 * error, rest, np.nan)
 
 
 def _band_scores(fit: BlockFit, power: float) -> BandScores:
@@ -83,6 +94,9 @@ def _band_scores(fit: BlockFit, power: float) -> BandScores:
     width = int(data.band.max()) + 1
     scores, leverage, spread = np.zeros((width, fit.p)), np.zeros((width, fit.p)), np.zeros(width)
     scores[labels] = corrected @ fit.root.T
+    if fit.whole_score:
+        rest = scores_of(fit.block.values, fit.whole_score) - fit.influence * fit.residuals[:, None]
+        scores[labels] += band_sums(data.band[fit.block.span], rest)[labels]
     leverage[labels] = ((basis @ fit.root.T) ** 2).sum(axis=1)
     spread[data.band[fit.block.span]] = fit.rss / fit.df if data.law is Law.EXACT else row_noise(fit)
     band, which = np.nonzero(alone)
@@ -137,10 +151,11 @@ def _warnings(problem: Problem, fit: BlockFit, count: int, df: np.ndarray, alone
     else:
         unit, few, few_df, mend = "row group", FEW_GROUPS, FEW_GROUP_DF, "Read a larger fraction."
         scarce = f"Only {count} row groups with data were read"
-    warnings = []
+    warnings, printed = [], shown(problem, fit)
+    alone = alone & printed
     if count < few:
         warnings.append(f"{scarce}, so the errors are rough and have few degrees of freedom. {mend}")
-    elif (decided := (df < few_df) & ~alone).any():
+    elif (decided := (df < few_df) & printed & ~alone).any():
         warnings.append(
             f"A few large or unusual {unit}s decide {named(problem, fit, decided)}: the errors there are "
             f"rough, with as few as {df[decided].min():.1f} degrees of freedom. {mend}"

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from daskketch.errors import listing
-from daskketch.inference.fits import BlockFit
-from daskketch.inference.linalg import column_squares, ratio
+from daskketch.inference.fits import BlockFit, Products, scores_of
+from daskketch.inference.linalg import column_squares, ratio, weighted_gram
 from daskketch.inference.problem import Problem
 
 THIN_ROWS = 40
@@ -24,6 +24,9 @@ class Variance:
     band_shares: np.ndarray | None = None  # (B, p) if it comes from bands: their shares of each variance
     warnings: list[str] = field(default_factory=list)
     row_wise: bool = False  # each of the sketch's rows has its own squared residual for a variance
+    full_clustered: np.ndarray | None = (
+        None  # (p,) `full` with clusters; NaN where the sketch's noise hides it
+    )
 
 
 def of_mean(variances: Sequence[np.ndarray]) -> np.ndarray:
@@ -33,6 +36,11 @@ def of_mean(variances: Sequence[np.ndarray]) -> np.ndarray:
 
 def residual_df(fits: Sequence[BlockFit]) -> np.ndarray:
     return np.full(fits[0].p, float(sum(fit.df for fit in fits)))
+
+
+def shown(problem: Problem, fit: BlockFit) -> np.ndarray:
+    """The coefficients that the table prints. Warnings speak of no others."""
+    return np.array([c not in problem.hidden for c in fit.model.x])
 
 
 def named(problem: Problem, fit: BlockFit, which: np.ndarray) -> str:
@@ -48,6 +56,32 @@ def robust_squares(fit: BlockFit, expected: np.ndarray) -> np.ndarray:
     """HC1's estimate of each row's variance, e²·m/(m - p), raised for thin coefficients."""
     squares = fit.residuals**2 * (fit.block.count / fit.df)
     return raise_thin(squares, expected, fit.influence, is_thin(fit.effective_rows, fit.block.count))
+
+
+def sandwich(fit: BlockFit, squares: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
+    """Σ weight·h·h'·square over the rows. A whole score takes the place of h·e in `robust_squares`."""
+    if not fit.whole_score:
+        return weighted_gram(fit.influence, squares * weights)
+    factor = np.full(len(squares), fit.block.count / fit.df)
+    raised = (squares - fit.residuals**2 * factor).clip(0)
+    scores = scores_of(fit.block.values, fit.whole_score)
+    return weighted_gram(scores, factor * weights) + weighted_gram(fit.influence, raised * weights)
+
+
+def mixing_variance(values: np.ndarray, products: Products, band: np.ndarray | None = None) -> np.ndarray:
+    """The variance of the sum of the scores, over draws of rows that are normal within each band.
+
+    By Isserlis's theorem, products h·e and g·r in a band of k rows have covariance (Σhg'·Σer + Σhr·Σg'e)/k.
+    """
+    band = np.zeros(len(values), int) if band is None else band
+    sizes = np.bincount(band)
+    pairs = [(values @ loadings, values @ c) for loadings, c in products]
+    total = np.zeros((pairs[0][0].shape[1],) * 2)
+    for h, e in pairs:
+        for g, r in pairs:
+            total += (h.T * ratio(np.bincount(band, e * r), sizes)[band]) @ g
+            total += (band_sums(band, h * r[:, None]).T / (sizes + 1)) @ band_sums(band, g * e[:, None])
+    return (total + total.T) / 2
 
 
 def is_thin(effective: np.ndarray, count: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from daskketch.inference.linalg import column_squares, invert
 from daskketch.inference.problem import Problem, Scores
 from daskketch.inference.results import Options
 from daskketch.inference.variance.bands import FEW_CLUSTER_DF, FEW_CLUSTERS, check_count
-from daskketch.inference.variance.base import Variance, named, residual_df
+from daskketch.inference.variance.base import Variance, named, residual_df, shown
 
 FEWEST_ROWS = 6
 
@@ -56,7 +56,7 @@ def exact_variance(problem: Problem, fit: BlockFit, options: Options, shared: Sh
         return _clustered(problem, fit, sums, shared.scores)
     scores = sums @ fit.loadings
     total, warnings = scores.T @ scores * (fit.block.count / fit.df), []
-    if (rare := _rare(fit)).any():
+    if (rare := _rare(fit) & shown(problem, fit)).any():
         warnings.append(
             f"Only a few rows identify {named(problem, fit, rare)}, so the robust errors there are too "
             "small. Merge rare levels, the base level too, or use cov='classical' for them."
@@ -74,13 +74,30 @@ def _rare(fit: BlockFit) -> np.ndarray:
     return np.pad(dummy & (np.array(columns) != 0) & (inverse > 1 / FEWEST_ROWS), (0, fit.p - k))
 
 
+def cluster_factor(problem: Problem, fit: BlockFit, gathered: Scores) -> float:
+    """G/(G - 1)·(N - 1)/(N - K).
+
+    If some effects are nested in the clusters, K is fixest's: all effects together count as one constant,
+    and each that is not nested adds its levels less one.
+    """
+    assert gathered.sizes is not None
+    clusters, rows, counted = np.count_nonzero(gathered.sizes), fit.block.count, fit.p
+    if any(gathered.nested):
+        dummies = {0}.union(*(effect.columns for effect in problem.effects))
+        counted = 1 + sum(column not in dummies for column in fit.model.x)
+        counted += sum(
+            e.levels - 1 for e, nested in zip(problem.effects, gathered.nested, strict=True) if not nested
+        )
+    return float(clusters / (clusters - 1) * (rows - 1) / max(rows - counted, 1))
+
+
 def _clustered(problem: Problem, fit: BlockFit, sums: np.ndarray, gathered: Scores) -> Variance:
     assert gathered.sizes is not None
     sizes = gathered.sizes[gathered.sizes > 0].astype(float)
     count = len(sizes)
     check_count(count, groups=False)
     scores = sums @ fit.loadings
-    total = scores.T @ scores * (count / (count - 1) * (fit.block.count - 1) / fit.df)
+    total = scores.T @ scores * cluster_factor(problem, fit, gathered)
     # Satterthwaite, if a cluster's variance grows as its size squared. For equal sizes it is G - 1.
     df = max(1.0, float(np.sum(sizes**2) ** 2 / np.sum(sizes**4)) - 1)
 
@@ -95,7 +112,7 @@ def _clustered(problem: Problem, fit: BlockFit, sums: np.ndarray, gathered: Scor
             f"The {count:,} clusters are {'few' if count < FEW_CLUSTERS else 'very unequal'}, so the errors "
             f"are rough and may be too small. Tests use {df:.1f} degrees of freedom."
         )
-    if (alone := _within_one_cluster(fit, sums, count)).any():
+    if (alone := _within_one_cluster(fit, sums, count) & shown(problem, fit)).any():
         warnings.append(
             f"Without one cluster, {named(problem, fit, alone)} cannot be identified. The errors there leave "
             "out what varies between clusters, and can be far too small. The other errors are not affected."

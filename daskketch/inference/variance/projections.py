@@ -4,6 +4,7 @@ The variance for the population is the sketch's noise about the full fit, plus t
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,10 +20,13 @@ from daskketch.inference.variance.base import (
     band_sums,
     full_given_total,
     heteroskedastic,
+    mixing_variance,
     named,
     of_mean,
     residual_df,
     robust_squares,
+    sandwich,
+    shown,
 )
 
 
@@ -69,6 +73,9 @@ def sketch_noise(fit: BlockFit) -> np.ndarray:
     A band of k rows adds (Σh²·Σe² + (Σhe)²)/k. The second term vanishes only for a whole sketch.
     """
     band = fit.block.data.band
+    if fit.whole_score:
+        band = None if band is None else band[fit.block.span]
+        return mixing_variance(fit.block.values, fit.whole_score, band) * (fit.block.count / fit.df)
     if band is None:
         return fit.rss / fit.df * (fit.block.count / len(fit.residuals)) * fit.bread
     band = band[fit.block.span]
@@ -78,6 +85,8 @@ def sketch_noise(fit: BlockFit) -> np.ndarray:
 
 def homoskedastic_full(fits: Sequence[BlockFit], noises: Sequence[np.ndarray]) -> np.ndarray:
     """σ²(X'X)⁻¹ of the full data: the noise is (n - p)/(k - p) times it."""
+    if fits[0].whole_score:
+        noises = [sketch_noise(replace(fit, whole_score=())) for fit in fits]
     spare = max(fits[0].block.data.moments.nobs - fits[0].p, 1)
     scaled = [V * ((len(fit.residuals) - fit.p) / spare) for fit, V in zip(fits, noises, strict=True)]
     return of_mean(scaled) * len(fits)
@@ -108,7 +117,7 @@ def with_full_variance(
             # A partial estimator can be so precise that the doubt would swamp its variance.
             if (excess > np.sqrt(2 * np.log(3 * len(df))) * doubt).any():
                 full = robust
-            if (unsure := (doubt >= total / 5) & (plain > total / 10)).any():
+            if (unsure := (doubt >= total / 5) & (plain > total / 10) & shown(problem, fits[0])).any():
                 warnings.append(
                     f"The errors of {named(problem, fits[0], unsure)} rest much on the full fit's own "
                     "variance, which this sketch is too small to estimate well if the data are "
@@ -143,7 +152,7 @@ def _from_rows(
     if options.cov == "robust":
         # A bucket that holds a given row has that row's variance on top of the usual n/mJ rows'.
         crowding = 1 + len(problem.data.rows) / problem.data.moments.nrows
-        each = [weighted_gram(fit.influence, robust_squares(fit, crowding * row_noise(fit))) for fit in fits]
+        each = [sandwich(fit, robust_squares(fit, crowding * row_noise(fit))) for fit in fits]
         total = of_mean(each)
         effective = np.sum([fit.effective_rows for fit in fits], axis=0)
         full = full_given_total(total.diagonal(), noise, full, effective)
@@ -158,6 +167,7 @@ def _from_rows(
 
 
 def _classical_warning(problem: Problem, fit: BlockFit, understated: np.ndarray) -> list[str]:
+    understated = understated & shown(problem, fit)
     if not understated.any():
         return []
     share = len(problem.data.rows) / problem.data.moments.nrows

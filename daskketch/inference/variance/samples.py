@@ -17,6 +17,8 @@ from daskketch.inference.variance.base import (
     of_mean,
     residual_df,
     robust_squares,
+    sandwich,
+    shown,
 )
 
 FEWEST_ROWS = 10
@@ -48,9 +50,9 @@ def sample_variance(problem: Problem, fits: Sequence[BlockFit], options: Options
             together = (1 - draws / (data.J if data.independent else 1)).clip(0)
             alone = (1 - draws / parts).clip(0) if parts > 1 else together
         together, alone = together + population * own, alone + population * own / parts
-        pooled.append(weighted_gram(fit.influence, square * together))
+        pooled.append(sandwich(fit, square, together))
         same = np.allclose(alone, together, rtol=1e-12, atol=0)
-        each.append(pooled[-1] if same else weighted_gram(fit.influence, square * alone))
+        each.append(pooled[-1] if same else sandwich(fit, square, alone))
         full.append((square * own) @ fit.influence**2)
     return Variance(
         of_mean(pooled), each, of_mean(full), df, len(df), None, warnings, options.cov == "robust"
@@ -83,14 +85,15 @@ def _warnings(
             "linear model is right. method='leverage' and method='countsketch' need no such assumption."
         )
     if options.cov == "classical":
-        if (understated := heteroskedastic(fits, expected)).any():
+        if (understated := heteroskedastic(fits, expected) & shown(problem, fits[0])).any():
             warnings.append(
                 f"The classical errors of {named(problem, fits[0], understated)} are too small: the data "
                 "are heteroskedastic, and a sample keeps that. Use cov='robust'."
             )
         return warnings
     effective = np.sum([fit.effective_rows for fit in fits], axis=0)
-    if (few := effective < min(FEWEST_ROWS, sum(fit.block.count for fit in fits) / 20)).any():
+    least = min(FEWEST_ROWS, sum(fit.block.count for fit in fits) / 20)
+    if (few := (effective < least) & shown(problem, fits[0])).any():
         warnings.append(
             f"Only a few sampled rows decide {named(problem, fits[0], few)}, so the errors there lean on a "
             "constant variance. Use method='countsketch' or a larger m."

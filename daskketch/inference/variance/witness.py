@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daskketch.inference.fits import BlockFit, effective_rows
+from daskketch.inference.fits import BlockFit, effective_rows, scores_of
 from daskketch.inference.linalg import column_squares, from_white, invert, ratio, triangle
-from daskketch.inference.variance.base import is_thin, raise_thin
+from daskketch.inference.variance.base import is_thin, mixing_variance, raise_thin
 
 
 def full_variance(witness: np.ndarray, fits: Sequence[BlockFit]) -> tuple[np.ndarray, np.ndarray]:
@@ -18,7 +18,8 @@ def full_variance(witness: np.ndarray, fits: Sequence[BlockFit]) -> tuple[np.nda
     values = fits[0].block.align(witness)
     residuals = values @ np.mean([fit.combination for fit in fits], axis=0)
     # The inverse of a sketched Gram matrix is too large by k/(k - p), with empty buckets among the k.
-    loadings = np.mean([f.loadings * ((1 - f.p / len(f.residuals)) / f.block.parts) for f in fits], axis=0)
+    scales = [(1 - f.p / len(f.residuals)) / f.block.parts for f in fits]
+    loadings = np.mean([f.loadings * scale for f, scale in zip(fits, scales, strict=True)], axis=0)
     influence = values[:, : len(loadings)] @ loadings
 
     M, squares = len(residuals), residuals**2
@@ -28,6 +29,18 @@ def full_variance(witness: np.ndarray, fits: Sequence[BlockFit]) -> tuple[np.nda
     squares = raise_thin(squares, level, influence, is_thin(effective, M))
     metric = triangle(np.concatenate([fit.root.T for fit in fits]))
     white = influence @ invert(metric)
-    excess = (white.T * (squares - level)) @ white / max(1 - 3 / M, 0.5)
+    excess = (white.T * (squares - level)) @ white
+    if fits[0].whole_score:
+        products = tuple(
+            (
+                np.mean([L * scale for (L, _), scale in zip(pairs, scales, strict=True)], axis=0)
+                @ invert(metric),
+                np.mean([c for _, c in pairs], axis=0),
+            )
+            for pairs in zip(*(fit.whole_score for fit in fits), strict=True)
+        )
+        scores, raised = scores_of(values, products), squares - residuals**2
+        excess = scores.T @ scores + (white.T * raised) @ white - mixing_variance(values, products)
+    excess /= max(1 - 3 / M, 0.5)
     nobs = fits[0].block.data.moments.nobs
     return from_white(excess, metric) * (nobs / max(nobs - fits[0].p, 1)), doubt
