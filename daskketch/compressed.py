@@ -69,6 +69,11 @@ class Compressed:
     # Exact only, (d,): a combination of columns with a norm under this much of each is rounding error.
     noise: np.ndarray | None = None
 
+    # Only for a model with columns in less than double precision, each (d,): their relative rounding error,
+    # and a number that is equal for columns that were computed from the same stored ones.
+    rounding: np.ndarray | None = None
+    source: np.ndarray | None = None
+
     @property
     def J(self) -> int:
         return len(self.bounds) - 1

@@ -16,7 +16,7 @@ from daskketch.api.second_pass import gather_scores
 from daskketch.compressed import Law
 from daskketch.design.coding import not_sketched, recipe_of
 from daskketch.design.formula import parse_formula
-from daskketch.design.model import Model, all_columns, base_columns, fixed_effects
+from daskketch.design.model import Model, all_columns, base_columns, fixed_effects, stored_precision
 from daskketch.design.syntax import UnknownColumn
 from daskketch.design.terms import Formula
 from daskketch.errors import SketchError, listing, suggest, warn
@@ -179,6 +179,9 @@ def pose(record: Record, formula: Formula, job: Job | None) -> tuple[Model, Prob
     columns = model.columns
     recipe = recipe_of(columns, len(record.basis.cells))
     data, factors = record.compressed.combined(recipe), formula.response[0].factors
+    if record.basis.rounding.any():
+        rounding, source = stored_precision(formula, record.basis, columns)
+        data = replace(data, rounding=rounding, source=source)
     cross = data.moments.cross
     if cross is not None:
         gathered = [(factor.code, factor.as_levels) for factor in factors] == [record.design.response]

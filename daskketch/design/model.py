@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from itertools import chain
 
+import numpy as np
 from formulaic.transforms.contrasts import TreatmentContrasts
 
 from daskketch.design.basis import Basis
@@ -101,6 +102,18 @@ def base_columns(formula: Formula, basis: Basis, columns: list[Column]) -> froze
             and cells.issuperset(column.positions)
         }
     return frozenset(found)
+
+
+def stored_precision(formula: Formula, basis: Basis, columns: list[Column]) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's relative rounding error, and a number for the set of stored columns behind its values."""
+    inputs = {factor.code: factor.columns for factor in formula.factors()}
+    seen: dict[frozenset[str], int] = {}
+    rounding, source = [], []
+    for column in columns:
+        codes = {code for at in column.positions for code, _ in basis.cells[at].numbers}
+        rounding.append(basis.rounding[list(column.positions)].max(initial=0))
+        source.append(seen.setdefault(frozenset(chain(*(inputs[code] for code in codes))), len(seen)))
+    return np.array(rounding), np.array(source)
 
 
 def all_columns(formula: Formula, basis: Basis) -> list[Column]:

@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from daskketch.compressed import Compressed, Law
-from daskketch.inference.linalg import column_squares, has_full_rank, invert, triangle
+from daskketch.inference.linalg import Stored, column_squares, has_full_rank, invert, triangle
 
-ROUNDING = 1e-13  # of a column's norm before centring
+ROUNDING = 1e-13  # of a column's norm about its mean: what the factorisations can lose
+OFFSET_ROUNDING = 5e-15  # of its norm before centring: what a value loses when written with 15 digits
 
 
 @dataclass(frozen=True)
@@ -123,17 +124,24 @@ class Block:
     @cached_property
     def tolerance(self) -> np.ndarray:
         """How much rounding error each column may hold."""
-        data = self.data
+        data, spread = self.data, ROUNDING * np.sqrt(column_squares(self.factor))
         if data.noise is not None:
-            return ROUNDING * self.raw_norms + data.noise[list(self.columns)]
+            return spread + OFFSET_ROUNDING * self.raw_norms + data.noise[list(self.columns)]
         # The error of a sum grows with the root of its number of terms.
         terms = data.moments.nrows / len(data.rows) if data.law is Law.HASHED else 1
-        return max(ROUNDING, 4e-16 * terms**0.5) * self.raw_norms
+        return spread + max(OFFSET_ROUNDING, 4e-16 * terms**0.5) * self.raw_norms
+
+    def stored(self, places: Sequence[int] | slice = slice(None)) -> Stored | None:
+        """The further error of these columns, if some were stored in less than double precision."""
+        if self.data.rounding is None or self.data.source is None:
+            return None
+        columns = np.array(self.columns)[places]
+        return Stored(self.data.rounding[columns] * self.raw_norms[places], self.data.source[columns])
 
     @cached_property
     def regular(self) -> bool:
         """No column, the response included, is a combination of the others."""
-        return has_full_rank(self.inverse, self.tolerance)
+        return has_full_rank(self.inverse, self.tolerance, self.stored())
 
 
 def _centre(values: np.ndarray, means: np.ndarray) -> None:

@@ -47,7 +47,7 @@ def diagnose(problem: Problem) -> Diagnostics:
     if data.law is Law.EXACT:
         return Diagnostics((Embedding(rank, 0.0, 0.0),), Embedding(rank, 0.0, 0.0))
 
-    redundant = collinear(fit.block.factor, fit.block.tolerance)
+    redundant = collinear(fit.block.factor, fit.block.tolerance, fit.block.stored())
     basis = np.linalg.qr(np.delete(fit.block.values, list(redundant), axis=1))[0]
     distortion = _resampled_distortion(basis)
     stack = Embedding(rank, distortion, error_bound(fit, distortion))

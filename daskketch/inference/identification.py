@@ -8,8 +8,10 @@ import numpy as np
 from daskketch.compressed import Law
 from daskketch.errors import listing
 from daskketch.inference.blocks import Block, Model
-from daskketch.inference.linalg import collinear, has_full_rank, invert, triangle
+from daskketch.inference.linalg import collinear, has_full_rank, invert, ratio, triangle
 from daskketch.inference.problem import Problem
+
+_MATERIAL = 0.05  # of a column's spread
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,9 @@ def identify(problem: Problem, block: Block, model: Model) -> Identification:
 
 def _relations(block: Block, places: list[int]) -> dict[int, np.ndarray]:
     found = {}
-    for k, relation in collinear(block.factor[:, places], block.tolerance[places]).items():
+    for k, relation in collinear(
+        block.factor[:, places], block.tolerance[places], block.stored(places)
+    ).items():
         found[places[k]] = np.zeros(len(block.columns))
         found[places[k]][places] = relation
     return found
@@ -71,7 +75,36 @@ def _relations(block: Block, places: list[int]) -> dict[int, np.ndarray]:
 def _involved(block: Block, recipe: np.ndarray) -> list[int]:
     columns = np.array(block.columns)
     parts = np.abs(recipe[columns]) * block.raw_norms
-    return columns[parts > 1e-7 * parts.max()].tolist()
+    return columns[parts > max(1e-7, _rounding(block, recipe)) * parts.max()].tolist()
+
+
+def _rounding(block: Block, recipe: np.ndarray) -> float:
+    """The relative error that storage in less than double precision leaves in a relation."""
+    stored = block.stored()
+    if stored is None:
+        return 0.0
+    sizes = np.abs(recipe[list(block.columns)])
+    return float(ratio(sizes @ stored.error, sizes @ block.raw_norms))
+
+
+def lost_to_rounding(problem: Problem, whole: Block, found: Identification) -> list[str]:
+    """A warning about dropped columns that do vary apart from the others, by less than their size can hold."""
+    terms = max(whole.data.moments.nrows / len(whole.data.rows), 1) if whole.data.law is Law.HASHED else 1
+    lost = []
+    for column, recipe in found.relations.items():
+        relation = recipe[list(whole.columns)]
+        relation[0] += whole.means @ relation
+        left = np.linalg.norm(whole.factor @ relation)
+        spread = np.linalg.norm(whole.factor[:, whole.columns.index(column)])
+        arithmetic = 2e-16 * terms**0.5 * np.abs(relation) @ whole.raw_norms
+        if column not in problem.hidden and left > max(_MATERIAL * spread, arithmetic):
+            lost.append(column)
+    if not lost:
+        return []
+    return [
+        f"{spelled(problem, lost)} was dropped as collinear, since what sets it apart is within the rounding of "
+        "such large values. Subtract the offset, or store the columns in double precision."
+    ]
 
 
 def _instrumented(block: Block, model: Model) -> bool:
@@ -82,7 +115,7 @@ def _instrumented(block: Block, model: Model) -> bool:
     block = block.select(model)
     places = block.places(model.x)
     projected = triangle(block.factor[: len(model.z), places])
-    return has_full_rank(invert(projected), block.tolerance[places])
+    return has_full_rank(invert(projected), block.tolerance[places], block.stored(places))
 
 
 def lost_columns(problem: Problem, whole: Block, found: Identification) -> list[str]:
@@ -122,7 +155,12 @@ def _breaks_in_data(whole: Block, column: int, recipe: np.ndarray) -> bool:
     if data.law is Law.EXACT:
         return False
     typical = whole.raw_norms / np.linalg.norm(data.rows[:, 0]).clip(1e-300)
-    slack = 1e-10 * moments.weight * np.abs(recipe[list(whole.columns)]) @ typical
+    slack = (
+        (1e-10 + 2 * _rounding(whole, recipe))
+        * moments.weight
+        * np.abs(recipe[list(whole.columns)])
+        @ typical
+    )
     if abs(moments.sums @ recipe) > slack:
         return True
     if moments.cross is not None:

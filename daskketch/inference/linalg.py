@@ -1,6 +1,7 @@
 """Triangular factors, and a test of rank that depends on neither units nor offsets."""
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -12,6 +13,22 @@ MOST_CONDITION = 1e6
 # NumPy and SciPy each bring a BLAS, and the idle threads of one spin while the other works, which doubles the
 # time of a wide fit. So SciPy gets only jobs that are too small to wake its threads.
 _SMALL = 64
+
+
+class Stored(NamedTuple):
+    """The rounding error of columns that were stored in less than double precision."""
+
+    error: np.ndarray  # the most that its norm can be
+    source: np.ndarray  # equal for columns that were computed from the same stored ones
+
+    def of_relation(self, relation: np.ndarray, k: int) -> float:
+        """The error in a relation of column k to earlier ones.
+
+        A power of x is computed from x as it was stored, so the rounding of x plays no part between them.
+        """
+        kin = self.source == self.source[k]
+        error = np.where(kin, 0, self.error) if kin[:k].any() else self.error
+        return float(np.abs(relation) @ error)
 
 
 def triangle(matrix: np.ndarray) -> np.ndarray:
@@ -45,19 +62,24 @@ def invert(factor: np.ndarray) -> np.ndarray:
     return inverse
 
 
-def has_full_rank(inverse: np.ndarray, tolerance: np.ndarray) -> bool:
+def has_full_rank(inverse: np.ndarray, tolerance: np.ndarray, stored: Stored | None = None) -> bool:
     """Whether `collinear` would find nothing, given the inverse of the columns' triangle.
 
     Column k of the inverse is the relation of column k to the earlier ones, over the norm of its residual.
     """
     with np.errstate(over="ignore", invalid="ignore"):
-        return bool((tolerance @ np.abs(inverse) < 1).all())
+        errors = tolerance @ np.abs(inverse)
+        if stored is not None:
+            errors += [stored.of_relation(relation, k) for k, relation in enumerate(inverse.T)]
+        return bool((errors < 1).all())
 
 
-def collinear(matrix: np.ndarray, tolerance: np.ndarray) -> dict[int, np.ndarray]:
+def collinear(
+    matrix: np.ndarray, tolerance: np.ndarray, stored: Stored | None = None
+) -> dict[int, np.ndarray]:
     """The columns that earlier kept columns explain, each with a relation v for which matrix @ v ≈ 0.
 
-    A residual is rounding error if its norm is under Σ |v_i|·tolerance_i.
+    A residual is rounding error if its norm is under Σ |v_i|·tolerance_i, plus what `stored` allows.
     """
     height, width = matrix.shape
     basis = np.zeros((width, height))  # orthonormal rows
@@ -71,7 +93,7 @@ def collinear(matrix: np.ndarray, tolerance: np.ndarray) -> dict[int, np.ndarray
         relation = -shares @ makeup[:rank]
         relation[k] = 1
         norm = np.linalg.norm(residual)
-        if norm <= np.abs(relation) @ tolerance:
+        if norm <= np.abs(relation) @ tolerance + (stored.of_relation(relation, k) if stored else 0):
             found[k] = relation
         else:
             basis[rank], makeup[rank] = residual / norm, relation / norm

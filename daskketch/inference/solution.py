@@ -9,7 +9,13 @@ from daskketch.compressed import Law
 from daskketch.errors import SketchError, listing
 from daskketch.inference.blocks import Block, Model
 from daskketch.inference.fits import BlockFit, fit_block
-from daskketch.inference.identification import Identification, identify, lost_columns, spelled
+from daskketch.inference.identification import (
+    Identification,
+    identify,
+    lost_columns,
+    lost_to_rounding,
+    spelled,
+)
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Options
 
@@ -39,7 +45,7 @@ def solve(problem: Problem, options: Options) -> Solution:
     if len(blocks) == 1 or not all(block.regular for block in blocks):
         whole = Block.stack(blocks)
         found = _identify_or_refuse(problem, whole, model)
-        warnings += lost_columns(problem, whole, found)
+        warnings += lost_columns(problem, whole, found) + lost_to_rounding(problem, whole, found)
         model = found.model
         if found.perfect:
             warnings.append(
@@ -117,9 +123,11 @@ def _identify_or_refuse(problem: Problem, whole: Block, model: Model) -> Identif
     if not found.model.x:
         raise SketchError(f"No regressors are left: {listing(names[c] for c in model.x)} is all zero.{mend}")
     constant, response = whole.data.rows[:, 0], whole.data.rows[:, model.response]
-    if found.perfect and np.linalg.norm(
-        response - constant * (constant @ response / (constant @ constant))
-    ) <= 1e-12 * np.linalg.norm(response):
+    if (
+        found.perfect
+        and np.linalg.norm(response - constant * (constant @ response / (constant @ constant)))
+        <= whole.tolerance[-1]
+    ):
         raise SketchError(
             f"The response {names[model.response]!r} is constant: there is nothing to explain.{mend}"
         )
