@@ -127,9 +127,17 @@ class Block:
         data, spread = self.data, ROUNDING * np.sqrt(column_squares(self.factor))
         if data.noise is not None:
             return spread + OFFSET_ROUNDING * self.raw_norms + data.noise[list(self.columns)]
-        # The error of a sum grows with the root of its number of terms.
-        terms = data.moments.nrows / len(data.rows) if data.law is Law.HASHED else 1
-        return spread + max(OFFSET_ROUNDING, 4e-16 * terms**0.5) * self.raw_norms
+        return spread + max(OFFSET_ROUNDING, self.summing_error) * self.raw_norms
+
+    @property
+    def summing_error(self) -> float:
+        """The relative error of the sums that made the rows. It grows with the root of their number of terms."""
+        data = self.data
+        if data.law is Law.HASHED:
+            return 4e-16 * max(data.moments.nrows / len(data.rows), 1) ** 0.5
+        if data.scale is not None or data.noise is not None:  # rows of the data, or sums about a shift
+            return 4e-16
+        return min(ROUNDING, 2e-16 * data.moments.nrows**0.5)
 
     def stored(self, places: Sequence[int] | slice = slice(None)) -> Stored | None:
         """The further error of these columns, if some were stored in less than double precision."""

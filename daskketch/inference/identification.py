@@ -89,14 +89,13 @@ def _rounding(block: Block, recipe: np.ndarray) -> float:
 
 def lost_to_rounding(problem: Problem, whole: Block, found: Identification) -> list[str]:
     """A warning about dropped columns that do vary apart from the others, by less than their size can hold."""
-    terms = max(whole.data.moments.nrows / len(whole.data.rows), 1) if whole.data.law is Law.HASHED else 1
     lost = []
     for column, recipe in found.relations.items():
         relation = recipe[list(whole.columns)]
         relation[0] += whole.means @ relation
         left = np.linalg.norm(whole.factor @ relation)
         spread = np.linalg.norm(whole.factor[:, whole.columns.index(column)])
-        arithmetic = 2e-16 * terms**0.5 * np.abs(relation) @ whole.raw_norms
+        arithmetic = whole.summing_error / 2 * np.abs(relation) @ whole.raw_norms
         if column not in problem.hidden and left > max(_MATERIAL * spread, arithmetic):
             lost.append(column)
     if not lost:

@@ -55,19 +55,6 @@ def disagreeing(random, n=6000):
     return compress.table(x + 0.7 * (z1 - z2) + e, x, z1, z2)
 
 
-def test_the_whole_score_on_one_countsketch_is_the_formula():
-    random = np.random.default_rng(0)
-    sketch = compress.countsketch(random, disagreeing(random), 500)
-    X, Z, y = sketch.rows[:, :2], sketch.rows[:, [0, 2, 3]], sketch.rows[:, -1]
-    fitted = Z @ np.linalg.lstsq(Z, X)[0]
-    bread = np.linalg.inv(fitted.T @ fitted)
-    e = y - X @ bread @ fitted.T @ y
-    scores = (fitted * e[:, None] + (X - fitted) * (Z @ np.linalg.lstsq(Z, e)[0])[:, None]) @ bread
-    problem = compress.iv(sketch, (1,), (2, 3))
-    assert_allclose(estimate(problem).covariance, scores.T @ scores * 500 / 498)
-    assert_allclose(estimate(problem, cov="classical").covariance, e @ e / 498 * bread)
-
-
 SKETCHES = {
     "countsketch": lambda random, A: compress.countsketch(random, A, 2000),
     "independent": lambda random, A: compress.countsketch(random, A, 1500, 2, independent=True),

@@ -74,7 +74,13 @@ def test_2sls_and_first_stage_equal_linearmodels(rng, sketch, cov, kind):
     model = IV2SLS(rows[:, -1], rows[:, :2], rows[:, 2:4], rows[:, 4:7])
     reference = model.fit(cov_type=kind, debiased=True)
     assert_allclose(found.params, reference.params, rtol=1e-8)
-    assert_allclose(found.covariance, reference.cov, rtol=1e-8)
+    covariance = reference.cov
+    if sketch and cov == "robust":  # an overidentified sketch has the whole score, which linearmodels lacks
+        X, Z, e = rows[:, :4], rows[:, [0, 1, 4, 5, 6]], reference.resids.to_numpy()[:, None]
+        fitted, explained = (Z @ np.linalg.lstsq(Z, each)[0] for each in (X, e))
+        scores = (fitted * e + (X - fitted) * explained) @ np.linalg.inv(fitted.T @ fitted)
+        covariance = scores.T @ scores * len(rows) / (len(rows) - 4)
+    assert_allclose(found.covariance, covariance, rtol=1e-8)
     for test, column in zip(found.first_stage, (2, 3), strict=True):
         stage = sm.OLS(rows[:, column], rows[:, [0, 1, 4, 5, 6]]).fit(cov_type=KINDS[cov])
         assert test.statistic == pytest.approx(stage.f_test(np.eye(5)[2:]).statistic, rel=1e-8)
