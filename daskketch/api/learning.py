@@ -14,16 +14,17 @@ from formulaic.transforms.basis_spline import SplineExtrapolation
 
 from daskketch.design.coding import MAX_COLUMNS
 from daskketch.design.design import Design
+from daskketch.design.interpreter import MAX_SAVED_WIDTH
 from daskketch.design.stateful import Call, stateful_calls
 from daskketch.design.syntax import BUILT_IN
 from daskketch.design.terms import Formula, Term
+from daskketch.design.transforms import MAX_DEGREE, whole_number
 from daskketch.errors import SketchError
 from daskketch.operators.distributions import Histogram
 from daskketch.operators.fold import Fold, Partial
 from daskketch.operators.questions import Question, QuestionFold, Questions
 
 MAX_BINS = 1 << 17
-MAX_DEGREE = 30
 
 State = dict[str, Any]
 Result = TypeVar("Result")
@@ -99,12 +100,6 @@ def _ask(call: Call, size: int, windows: Any = None, refusal: str = "") -> Lesso
     return answer
 
 
-def _whole(name: str, value: Any, least: int, most: int) -> int:
-    if not isinstance(value, int | np.integer) or not least <= value <= most:
-        raise ValueError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
-    return int(value)
-
-
 def _scale(call: Call) -> Lesson[State]:
     options = call.options
     center, scale = options.get("center", True), options.get("scale", options.get("rescale", False))
@@ -125,7 +120,7 @@ def _scale(call: Call) -> Lesson[State]:
 
 
 def _poly(call: Call) -> Lesson[State]:
-    degree = _whole("degree", call.options["degree"], 1, MAX_DEGREE)
+    degree = whole_number("degree", call.options["degree"], 1, MAX_DEGREE)
     if call.options["raw"]:
         return {}
     rule = yield from _ask(call, degree + 1)
@@ -145,6 +140,11 @@ def _bounds(call: Call) -> tuple[float, float]:
     SplineExtrapolation(options["extrapolation"])
     if options["df"] is not None and options["knots"] is not None:
         raise ValueError("give df= or knots=, not both.")
+    if options["knots"] is not None:
+        most = MAX_COLUMNS if call.whole.scope is not None else MAX_SAVED_WIDTH
+        whole_number("the number of knots", len(options["knots"]), 0, most)
+    if options["df"] and call.whole.scope is None:
+        whole_number("df", options["df"], 1, MAX_SAVED_WIDTH)
     low, high = options["lower_bound"], options["upper_bound"]
     return -np.inf if low is None else float(low), np.inf if high is None else float(high)
 
@@ -155,9 +155,9 @@ def _filled(low: float, high: float, found: Histogram) -> tuple[float, float]:
 
 def _bs(call: Call) -> Lesson[State]:
     options, (low, high) = call.options, _bounds(call)
-    degree = _whole("degree", options["degree"], 0, MAX_DEGREE)
+    degree = whole_number("degree", options["degree"], 0, MAX_DEGREE)
     least = degree + bool(options["include_intercept"])
-    count = _whole("df", options["df"], least, MAX_COLUMNS) - least if options["df"] else 0
+    count = whole_number("df", options["df"], least, MAX_COLUMNS) - least if options["df"] else 0
     knots = [] if options["knots"] is None else sorted(map(float, options["knots"]))
     if count or np.isinf([low, high]).any():
         window = (-np.inf, np.inf) if options["extrapolation"] in ("raise", "extend") else (low, high)
@@ -203,7 +203,7 @@ def _cubic(call: Call) -> Lesson[State]:
         raise ValueError("give df= or knots=.")
     distinct = np.empty(0)
     if options["df"] is not None:
-        _whole("df", options["df"], 1, MAX_COLUMNS)
+        whole_number("df", options["df"], 1, MAX_COLUMNS)
         refusal = (
             f"{call.code!r} puts its knots at quantiles of the distinct values, and there are more than "
             f"{MAX_BINS:,} of those. Give knots= instead of df=, or use bs()."

@@ -1,5 +1,6 @@
 """Expresses terms as combinations of a sketch's cells, with formulaic's names and contrasts."""
 
+import ast
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +14,9 @@ import scipy.sparse
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from daskketch.design.basis import Basis, Cell
-from daskketch.design.syntax import parse, value_of
+from daskketch.design.interpreter import MAX_SAVED_WIDTH, check_matrix
+from daskketch.design.stateful import arguments_of
+from daskketch.design.syntax import called, parsed
 from daskketch.design.terms import Factor, Term
 from daskketch.errors import SketchError, listing, suggest
 
@@ -129,7 +132,7 @@ class Coder:
                 contrasts.get_coding_column_names(levels, reduced),
                 contrasts.get_factor_format(levels, reduced),
             )
-        except ValueError as error:
+        except (ValueError, TypeError, IndexError) as error:
             raise SketchError(
                 f"Cannot code {factor.name!r}, whose levels are {listing(levels)}: {error}"
             ) from None
@@ -158,6 +161,16 @@ def c_options(factor: Factor) -> tuple[Contrasts, Any, bool]:
             raise ValueError(f"write contr.treatment({contrasts!r}) to choose the base level")
         contrasts = TreatmentContrasts if contrasts is None else contrasts
         contrasts = contrasts() if isinstance(contrasts, type) else contrasts
+        if levels and len(levels) > MAX_COLUMNS + 1:
+            raise ValueError(f"it lists more than {MAX_COLUMNS:,} levels, the limit")
+        if factor.scope is None and not isinstance(contrasts, Contrasts):
+            check_matrix(contrasts)
+        if (
+            factor.scope is None
+            and len(levels or ()) > MAX_SAVED_WIDTH
+            and not isinstance(contrasts, TreatmentContrasts)
+        ):  # the others take memory for each pair of levels
+            raise ValueError(f"saved contrasts may list {MAX_SAVED_WIDTH:,} levels. Give the formula again")
         return (
             contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts),
             levels,
@@ -168,9 +181,12 @@ def c_options(factor: Factor) -> tuple[Contrasts, Any, bool]:
         return collect()
     code = f"C({factor.coding})"
     # No name in the options is a column, whatever a saved factor says that its columns are.
-    names = {**replace(factor, columns=()).vouched_scope(code), "C": collect}
+    scope, call = replace(factor, columns=()).vouched_scope(code), parsed(code)
     try:
-        return value_of(parse(code), names)
+        if not isinstance(call, ast.Call) or called(call) != "C":
+            raise ValueError("they are not a list of arguments")
+        positional, named = arguments_of(call.args, call.keywords, scope)
+        return collect(*positional, **named)
     except Exception as error:
         raise SketchError(f"The options of {factor.name!r} are not valid: {error}") from error
 

@@ -6,8 +6,8 @@ from functools import cached_property
 
 from daskketch.design.coding import c_options
 from daskketch.design.row_wise import check_code
-from daskketch.design.stateful import States
 from daskketch.design.terms import Factor, Formula
+from daskketch.design.transforms import States
 from daskketch.errors import SketchError
 from daskketch.sources.base import Kind, Request
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from daskketch.design.operands import series
 from daskketch.design.syntax import BUILT_IN, called, columns_in, parse
 from daskketch.design.terms import Factor
 from daskketch.errors import SketchError
@@ -28,7 +29,7 @@ Outputs = Mapping[Any, Any]
 
 def check_code(factor: Factor) -> None:
     """What can be told before any row is read."""
-    scope = factor.vouched_scope(factor.code)
+    scope = factor.vouched_scope(factor.code) or {}
     for node in ast.walk(parse(factor.code)):
         if not isinstance(node, ast.Call):
             continue
@@ -61,32 +62,45 @@ def _takes_a_column(node: ast.Call, columns: Sequence[str]) -> bool:
 
 
 def check_values(
-    factor: Factor, run: Callable[[list[pd.Series]], Outputs], inputs: list[pd.Series], outputs: Outputs
+    factor: Factor,
+    run: Callable[[list[Any]], Outputs],
+    columns: Sequence[Any],
+    outputs: Outputs,
+    used: np.ndarray,
 ) -> None:
-    """Runs the code again with other rows around some of the same ones, and compares."""
-    nrows = len(inputs[0])
-    middle = np.array([nrows // 2])
-    for rows in (middle, np.arange(nrows - 1, -1, -max(1, nrows // _PROBED_ROWS))):
-        _compare(factor, outputs, run([each.iloc[rows].reset_index(drop=True) for each in inputs]), rows)
+    """Runs the code again with other rows around some of those that are `used`, and compares."""
+    middle = used[[len(used) // 2]]
+    for rows in (middle, used[:: -max(1, len(used) // _PROBED_ROWS)]):
+        _compare(factor, outputs, run([each.take(rows) for each in columns]), rows)
     # A column may be constant in each piece, as a partition key is. Only made-up rows expose x - x.min() then.
     for side in (-1, 1):
         try:
-            found = run([_with_neighbour(each.iloc[middle], side) for each in inputs])
+            found = run([_with_neighbour(each.take(middle), side) for each in columns])
         except Exception:  # they may lie outside the function's domain
             continue
-        _compare(factor, outputs, found, middle)
+        if found:
+            _compare(factor, outputs, found, middle)
 
 
-def _with_neighbour(row: pd.Series, side: int) -> pd.Series:
-    if row.dtype.kind in "iuf":
-        other = row + side
+def _with_neighbour(column: pa.Array | np.ndarray, side: int) -> pa.Array:
+    column = pa.array(column) if isinstance(column, np.ndarray) else column
+    if isinstance(column, pa.DictionaryArray):
+        if column.type.ordered and column.null_count == 0:
+            codes = (column.indices[0].as_py() + np.array([0, side])) % len(column.dictionary)
+            return pa.DictionaryArray.from_arrays(codes, column.dictionary, ordered=True)
+        column = column.dictionary_decode()
+    if column.null_count:
+        return column.take([0, 0])
+    row = series(column)
+    if row.dtype.kind in "iuf" or pa.types.is_decimal(column.type):
+        other = row - 1 if side < 0 else row + 1
     elif row.dtype.kind in "mM":
         other = row + pd.Timedelta(days=400 * side)
     elif row.dtype.kind == "b":
         other = ~row
     else:
         other = row + "~" if side > 0 else row.str[:-1]
-    return pd.concat([row, other], ignore_index=True)
+    return pa.concat_arrays([column, pa.array(other.tolist()).cast(column.type)])
 
 
 def _compare(factor: Factor, whole: Outputs, part: Outputs, rows: np.ndarray) -> None:

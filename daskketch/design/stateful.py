@@ -1,23 +1,15 @@
 """Transforms such as scale() and bs(), whose constants come from the whole data."""
 
 import ast
-import inspect
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import numpy as np
-import pandas as pd
-import pyarrow as pa
-
-from daskketch.design import values
-from daskketch.design.syntax import BUILT_IN, STATEFUL, called, columns_in, functions_used, parse, value_of
+from daskketch.design.interpreter import constant
+from daskketch.design.syntax import STATEFUL, called, columns_in, functions_used, parse
 from daskketch.design.terms import Factor
+from daskketch.design.transforms import options_of
 from daskketch.errors import SketchError
-from daskketch.sources.base import Kind
-
-States = Mapping[str, Mapping[str, Any]]  # what each stateful call learned, by its code
 
 
 @dataclass(frozen=True)
@@ -59,15 +51,9 @@ def _call(node: ast.Call, factor: Factor) -> Call:
             f"In {code!r}, the first argument must use columns, and the others must be constants."
         )
 
-    def collect(*arguments: Any, **named: Any) -> dict[str, Any]:
-        bound = inspect.signature(BUILT_IN[function]).bind(None, *arguments, **named)
-        bound.apply_defaults()
-        return dict(bound.arguments)
-
-    options = ast.Call(ast.Name("_collect", ast.Load()), node.args[1:], node.keywords)
-    names = {**factor.vouched_scope(factor.code), "_collect": collect}
+    scope = factor.vouched_scope(factor.code)
     try:
-        given = value_of(options, names)
+        given = options_of(function, *arguments_of(node.args[1:], node.keywords, scope))
     except Exception as error:
         raise SketchError(f"The options of {code!r} are not valid: {error}") from error
     # Inside I(), a bare column is read just as the call itself will read it.
@@ -76,32 +62,10 @@ def _call(node: ast.Call, factor: Factor) -> Call:
     return Call(function, Factor(code, code, columns, scope=factor.scope), argument, given, inner)
 
 
-def _apply(function: str, data: Any, *arguments: Any, _state: Any = None, **named: Any) -> Any:
-    """formulaic's transform, held to a state so that it can never fit itself to one piece."""
-    if _state is None:
-        raise ValueError(f"{function} has not learned from the data. Call it directly, as in {function}(x)")
-    state = dict(_state)
-    if state.get("constraints") is not None:
-        state["constraints"] = np.array(state["constraints"])
-    if isinstance(data, pd.Series):
-        column = values.plain(pa.array(data, from_pandas=True))
-        if values.kind_of_values(column) is Kind.LEVELS:
-            raise ValueError(f"{function}() takes numbers, not text")
-        data = np.where(data.isna(), np.nan, values.numbers(column))
-    data = np.asarray(data, np.float64)
-    transform = BUILT_IN[function]
-    if "knots" in state:
-        bound = inspect.signature(transform).bind(data, *arguments, **named)
-        bound.apply_defaults()
-        named = {name: value for name, value in list(bound.arguments.items())[1:] if name != "_state"}
-        arguments, named["extrapolation"] = (), state.get("extrapolation", named["extrapolation"])
-        low, high = state["lower_bound"], state["upper_bound"]
-        if named["extrapolation"] == "raise" and ((data < low) | (data > high)).any():
-            raise ValueError(
-                f"some values lie outside the spline's bounds, {low:g} to {high:g}. Leave those rows out, or "
-                "sketch with a wider lower_bound= and upper_bound=, or with extrapolation='extend'."
-            )
-    return transform(data, *arguments, _state=state, **named)
-
-
-WITH_STATE: Mapping[str, Any] = {function: partial(_apply, function) for function in STATEFUL}
+def arguments_of(
+    positional: list[ast.expr], keywords: list[ast.keyword], scope: Mapping[str, Any] | None
+) -> tuple[list[Any], dict[str, Any]]:
+    """The values of a call's options."""
+    names = [None if option.arg is None else ast.Constant(option.arg) for option in keywords]
+    named = ast.Dict(list(names), [option.value for option in keywords])
+    return constant(ast.List([ast.List(positional, ast.Load()), named], ast.Load()), scope)

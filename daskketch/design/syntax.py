@@ -1,4 +1,4 @@
-"""The Python inside a formula: its canonical spelling, the columns it reads, and whether it is safe."""
+"""The Python inside a formula: its canonical spelling, the columns it reads, and the syntax that is interpreted."""
 
 import ast
 import builtins
@@ -8,6 +8,7 @@ import keyword
 import re
 import unicodedata
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -20,29 +21,71 @@ from daskketch.errors import SketchError, suggest
 BUILT_IN: Mapping[str, Any] = {**TRANSFORMS, "exp10": lambda power: 10.0**power, "abs": np.abs}
 STATEFUL = frozenset({"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"})
 
-_LOCAL = "_local_"
-_CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
-_SAFE_NAMES = STATEFUL | _CONTRASTS | {"I", "C", "abs", "log", "log2", "log10", "exp", "exp2", "exp10"}
-_SAFE_ATTRIBUTES = {
-    "np": {"datetime64", "where", "clip", "round", "nan_to_num", "isin", "pi", "e", "nan", "inf"}
-    | {name for name, value in vars(np).items() if isinstance(value, np.ufunc) and value.signature is None},
-    "contr": {"treatment", "SAS", "sum", "helmert", "diff", "poly", "custom"},
-}
-_SAFE_NODES = (
-    *(
-        ast.Constant,
-        ast.BinOp,
-        ast.UnaryOp,
-        ast.Compare,
-        ast.Call,
-        ast.keyword,
-        ast.List,
-        ast.Tuple,
-        ast.Dict,
-    ),
-    *(ast.operator, ast.unaryop, ast.cmpop, ast.Load),
+SEE_MISSING = frozenset(
+    {"isnan", "isnat", "isna", "isnull", "notna", "notnull", "isfinite"}
+    | {"fillna", "nan_to_num", "fmax", "fmin", "combine_first"}
 )
-_STRING_OR_QUOTED_NAME = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+CONTRASTS: Mapping[str, Any] = {
+    **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
+    **{
+        f"contr.{name}": getattr(TRANSFORMS["contr"], name)
+        for name in ("treatment", "SAS", "sum", "helmert", "diff", "poly", "custom")
+    },
+}
+LOCAL = "_local_"
+
+MAX_CHARACTERS = 4_000_000
+MAX_DEPTH = 250
+MAX_TOTAL_DEPTH = 10_000_000  # of all the nodes, since some checks visit a node once for each node above it
+MAX_SAVED_OPERATIONS = 2000
+MAX_SAVED_TRANSFORMS = 20
+
+_MODULES = ("np", "contr")
+_NUMBERS = {"np.pi": np.pi, "np.e": np.e, "np.nan": np.nan, "np.inf": np.inf}
+_OPERATORS: Mapping[type, str] = {
+    **{ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power"},
+    **{ast.FloorDiv: "floor_divide", ast.Mod: "remainder", ast.USub: "negative", ast.UAdd: "positive"},
+    **{ast.BitAnd: "bitwise_and", ast.BitOr: "bitwise_or", ast.BitXor: "bitwise_xor", ast.Invert: "invert"},
+    **{ast.LShift: "left_shift", ast.RShift: "right_shift", ast.Eq: "equal", ast.NotEq: "not_equal"},
+    **{ast.Lt: "less", ast.LtE: "less_equal", ast.Gt: "greater", ast.GtE: "greater_equal"},
+}
+# For each spelling: the operation, its least and most positional arguments, and its keywords.
+_Signature = tuple[str, int, int, tuple[str, ...]]
+_FUNCTIONS: Mapping[str, _Signature] = {
+    **{
+        f"np.{name}": (function.__name__, function.nin, function.nin, ())
+        for name, function in vars(np).items()
+        if isinstance(function, np.ufunc) and function.signature is None and function.nout == 1
+    },
+    **{name: (name, 1, 1, ()) for name in ("I", "log", "log2", "log10", "exp", "exp2", "exp10")},
+    "abs": ("absolute", 1, 1, ()),
+    "np.where": ("where", 3, 3, ()),
+    "np.select": ("select", 2, 3, ("default",)),
+    "np.isin": ("isin", 2, 2, ("invert", "assume_unique")),
+    "np.clip": ("clip", 1, 3, ("a_min", "a_max", "min", "max")),
+    "np.round": ("round", 1, 2, ("decimals",)),
+    "np.nan_to_num": ("nan_to_num", 1, 1, ("nan", "posinf", "neginf", "copy")),
+    "np.datetime64": ("datetime64", 1, 2, ()),
+    "np.timedelta64": ("timedelta64", 1, 2, ()),
+}
+_METHODS: Mapping[str, _Signature] = {
+    **{
+        method: (name, 2, 2, ())
+        for method, name in {
+            **{"eq": "equal", "ne": "not_equal", "lt": "less", "le": "less_equal", "gt": "greater"},
+            **{"ge": "greater_equal", "add": "add", "sub": "subtract", "mul": "multiply", "div": "divide"},
+        }.items()
+    },
+    **dict.fromkeys(("isna", "isnull"), ("isna", 1, 1, ())),
+    **dict.fromkeys(("notna", "notnull"), ("notna", 1, 1, ())),
+    "isin": ("isin", 2, 2, ()),
+    "between": ("between", 3, 4, ("inclusive",)),
+    "where": ("keep_where", 2, 3, ("other",)),
+    "mask": ("mask", 2, 3, ("other",)),
+    "fillna": ("fillna", 1, 2, ("value",)),
+}
+# The closing quote is optional, so that text without one is scanned once.
+_STRING_OR_QUOTED_NAME = re.compile(r"""("(?:\\.|[^"\\])*"?|'(?:\\.|[^'\\])*'?)|`([^`]*)`""")
 
 
 def reference(column: str) -> str:
@@ -54,11 +97,29 @@ def reference(column: str) -> str:
 
 
 def parse(code: str) -> ast.expr:
-    unquoted = _STRING_OR_QUOTED_NAME.sub(lambda found: found[1] or f"Q({found[2]!r})", code)
+    shown = code if len(code) <= 200 else code[:200] + "..."
+    if len(code) > MAX_CHARACTERS:
+        raise SketchError(f"The term {shown!r} has more than {MAX_CHARACTERS:,} characters, the limit.")
+    if "`" in code:
+        code = _STRING_OR_QUOTED_NAME.sub(lambda found: found[1] or f"Q({found[2]!r})", code)
     try:
-        return ast.parse(unquoted.strip(), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError) as error:
-        raise SketchError(f"The term {code!r} is not a Python expression: {error}.") from None
+        tree = ast.parse(code.strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise SketchError(f"The term {shown!r} is not a Python expression: {error}.") from None
+    level: list[ast.AST] = [tree]
+    total = 0
+    for depth in range(MAX_DEPTH):
+        if (total := total + depth * len(level)) > MAX_TOTAL_DEPTH:
+            raise SketchError(f"The term {shown!r} holds lists that are too long for how deep they lie.")
+        if not (level := [child for node in level for child in ast.iter_child_nodes(node)]):
+            return tree
+    raise SketchError(f"The term {shown!r} is nested more than {MAX_DEPTH} deep, the limit.")
+
+
+@lru_cache(maxsize=4096)
+def parsed(code: str) -> ast.expr:
+    """A tree that is shared, and so must not be changed."""
+    return parse(code)
 
 
 def called(node: ast.AST) -> str | None:
@@ -83,10 +144,87 @@ def columns_in(node: ast.AST, columns: Collection[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(column for column in found if column is not None))
 
 
-def value_of(node: ast.expr, names: Mapping[str, Any]) -> Any:
-    """Evaluates constants. It takes the tree, so that what runs is what `is_safe` looked at."""
-    code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
-    return eval(code, {**BUILT_IN, **names})
+@lru_cache(maxsize=4096)
+def columns_asked_about(tree: ast.expr, columns: tuple[str, ...]) -> frozenset[str]:
+    """The columns whose missing values the code deals with itself, as in `x.fillna(0)` or `np.isnan(x)`."""
+    asked: set[str] = set()
+
+    def visit(node: ast.AST, inside: bool) -> None:
+        if inside and (column := column_read(node, columns)) is not None:
+            asked.add(column)
+        function = getattr(node, "func", None)
+        asks = (getattr(function, "id", None) or getattr(function, "attr", None)) in SEE_MISSING
+        # A method asks about its own column, and `x.map(lambda v: np.isnan(v))` does so through the lambda.
+        through = isinstance(node, ast.Call) and any(
+            isinstance(each, ast.Lambda) and _names_called(each) & SEE_MISSING for each in node.args
+        )
+        on_receiver = getattr(function, "attr", None) == "fillna"
+        for child in ast.iter_child_nodes(node):
+            visit(child, inside or through or (asks and (child is function or not on_receiver)))
+
+    if _names_called(tree) & SEE_MISSING:
+        visit(tree, False)
+        if any(hasattr(node, "generators") and _names_called(node) & SEE_MISSING for node in ast.walk(tree)):
+            asked.update(columns)
+    return frozenset(asked)
+
+
+@dataclass(frozen=True)
+class Operation:
+    """An operator or a call that the interpreter knows. Where NumPy has a name for it, it has that name."""
+
+    name: str
+    arguments: list[ast.expr]  # for a method, its object comes first
+    options: Mapping[str, ast.expr] = field(default_factory=dict)
+    method: str = ""
+    signs: tuple[str, ...] = ()  # the comparisons of a chain such as 0 < x < 1
+
+
+def _spelling(node: ast.AST) -> str:
+    match node:
+        case ast.Name(id=name):
+            return name
+        case ast.Attribute(value=ast.Name(id=module), attr=name) if module in _MODULES:
+            return f"{module}.{name}"
+    return ""
+
+
+def named_constant(node: ast.AST) -> Any:
+    """The value of `np.pi`, `contr.sum` and their like, or None."""
+    return _NUMBERS.get(_spelling(node), CONTRASTS.get(_spelling(node)))
+
+
+def operation(node: ast.AST) -> Operation | None:
+    """The whole of the allowed syntax, apart from columns, constants, lists and dictionaries."""
+    match node:
+        case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+            return Operation(_OPERATORS[type(op)], [left, right])
+        case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+            return Operation(_OPERATORS[type(op)], [operand])
+        case ast.Compare(left=left, ops=ops, comparators=others) if set(map(type, ops)) <= _OPERATORS.keys():
+            signs = tuple(_OPERATORS[type(op)] for op in ops)
+            return Operation(signs[0] if len(signs) == 1 else "chain", [left, *others], signs=signs)
+        case ast.Call():
+            return _call(node)
+    return None
+
+
+def _call(node: ast.Call) -> Operation | None:
+    options = {option.arg or "_": option.value for option in node.keywords}
+    if any(name.startswith("_") for name in options) or any(isinstance(e, ast.Starred) for e in node.args):
+        return None
+    spelling, arguments, method = _spelling(node.func), node.args, ""
+    if spelling in CONTRASTS or (spelling in STATEFUL and arguments):
+        return Operation(spelling, arguments, options)
+    signature = _FUNCTIONS.get(spelling)
+    if not spelling and isinstance(node.func, ast.Attribute):
+        method, arguments = node.func.attr, [node.func.value, *arguments]
+        signature = _METHODS.get(method)
+    if signature is None:
+        return None
+    name, least, most, keywords = signature
+    fits = least <= len(arguments) <= most and options.keys() <= set(keywords)
+    return Operation(name, arguments, options, method) if fits else None
 
 
 class Resolver(ast.NodeTransformer):
@@ -117,7 +255,7 @@ class Resolver(ast.NodeTransformer):
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        if isinstance(node.value, ast.Name) and node.value.id in _SAFE_ATTRIBUTES:
+        if isinstance(node.value, ast.Name) and node.value.id in _MODULES:
             return node
         return self.generic_visit(node)
 
@@ -128,7 +266,7 @@ class Resolver(ast.NodeTransformer):
             for argument in ast.walk(node.args):
                 if isinstance(argument, ast.arg):
                     self._local |= {argument.arg}
-                    argument.arg = _LOCAL + argument.arg
+                    argument.arg = LOCAL + argument.arg
         for loop in getattr(node, "generators", ()):
             self._local |= {name.id for name in ast.walk(loop.target) if isinstance(name, ast.Name)}
         node, self._local = super().generic_visit(node), outer
@@ -136,7 +274,7 @@ class Resolver(ast.NodeTransformer):
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         if node.id in self._local:
-            return ast.Name(_LOCAL + node.id, node.ctx)
+            return ast.Name(LOCAL + node.id, node.ctx)
         if node.id in self.available:
             return self.column(node.id)
         # Python folds look-alike letters in names, such as the micro sign into mu.
@@ -180,6 +318,10 @@ def _literal(value: Any) -> str | None:
         return repr(value.isoformat())
     if isinstance(value, datetime.date | np.datetime64):
         return f"np.datetime64({str(value)!r})"
+    if isinstance(value, datetime.timedelta):
+        value = np.timedelta64(value)
+    if isinstance(value, np.timedelta64):
+        return f"np.timedelta64({value.astype(np.int64)}, {np.datetime_data(value.dtype)[0]!r})"
     if isinstance(value, set | frozenset):
         value = sorted(value, key=repr)
     if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.size <= 1000):
@@ -212,27 +354,39 @@ class UnknownColumn(SketchError):
 
 @lru_cache(maxsize=4096)
 def is_safe(code: str, columns: tuple[str, ...]) -> bool:
-    """Whether the code is only columns, constants, arithmetic and the built-in transforms."""
-
-    def safe(node: ast.AST) -> bool:
-        match node:
-            case _ if column_read(node, columns) is not None:
-                return True
-            case ast.Name(id=name):
-                return name in _SAFE_NAMES
-            case ast.Attribute(value=ast.Name(id=module), attr=name):
-                return name in _SAFE_ATTRIBUTES.get(module, ())
-            case ast.MatMult():
-                return False
-            case ast.keyword(arg=name) if name is None or name == "out" or name.startswith("_"):
-                return False
-        return isinstance(node, _SAFE_NODES) and all(map(safe, ast.iter_child_nodes(node)))
-
-    return safe(parse(code))
+    """Whether the code lies within the syntax that is interpreted, and within the limits on a saved term."""
+    waiting, operations, transforms = [parsed(code)], 0, 0
+    tree = waiting[0]
+    if isinstance(tree, ast.Call) and called(tree) == "C" and all(option.arg for option in tree.keywords):
+        waiting = [*tree.args, *(option.value for option in tree.keywords)]
+    while waiting:
+        match node := waiting.pop():
+            case ast.Constant(value=value):
+                if not isinstance(value, str | int | float | None):
+                    return False
+            case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float())):
+                pass
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                waiting += items
+            case ast.Dict(keys=keys, values=items) if None not in keys:
+                waiting += [*filter(None, keys), *items]
+            case _ if column_read(node, columns) in columns or named_constant(node) is not None:
+                operations += named_constant(node) is None
+            case _:
+                if (found := operation(node)) is None:
+                    return False
+                waiting += [*found.arguments, *found.options.values()]
+                operations += 0 if found.name == "datetime64" else max(1, len(found.signs))
+                transforms += found.name in STATEFUL
+    return operations <= MAX_SAVED_OPERATIONS and transforms <= MAX_SAVED_TRANSFORMS
 
 
 @lru_cache(maxsize=4096)
 def functions_used(code: str) -> frozenset[str]:
     """The names of all functions and methods that the code calls."""
-    calls = [node.func for node in ast.walk(parse(code)) if isinstance(node, ast.Call)]
+    return _names_called(parsed(code))
+
+
+def _names_called(tree: ast.AST) -> frozenset[str]:
+    calls = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
     return frozenset(getattr(function, "id", None) or getattr(function, "attr", "") for function in calls)

@@ -52,14 +52,14 @@ class Factor:
     def is_column(self) -> bool:
         return len(self.columns) == 1 and self.code == reference(self.columns[0])
 
-    def vouched_scope(self, code: str) -> Mapping[str, Any]:
-        """The names that `code`, a part of this factor, may use. Code from a file gets none."""
+    def vouched_scope(self, code: str) -> Mapping[str, Any] | None:
+        """The names that `code`, a part of this factor, may use. Code from a file gets None."""
         if self.scope is None and not is_safe(code, self.columns):
             raise SketchError(
                 f"The saved term {self.name!r} is more than columns, arithmetic and built-in transforms, so it "
                 "is not run from a file. Give it again: pass the formula to ols() or iv(), or terms= to update()."
             )
-        return self.scope or {}
+        return self.scope
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,8 @@
 import datetime as dt
 import math
 import operator
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -12,11 +13,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskketch.errors import SketchError
+from daskketch.errors import SketchError, listing
 
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _KERNELS = {"<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal"}
 OPERATORS = ("=", "==", "!=", *_ORDERINGS, "in", "not in")
+_LONGEST_NUMBER = 1000  # characters
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
@@ -29,10 +31,23 @@ class Bounds(NamedTuple):
     may_have_nulls: bool
 
 
+class Incomparable(SketchError):
+    """A column cannot be compared with a value. `detail` says why, to follow the words "a column"."""
+
+    def __init__(self, message: str, detail: str = "") -> None:
+        super().__init__(message)
+        self.detail = detail
+
+
+def is_ordered(dtype: pa.DataType) -> bool:
+    return pa.types.is_dictionary(dtype) and dtype.ordered
+
+
 def plain_type(dtype: pa.DataType) -> pa.DataType:
+    """The type that decides how values compare. Ordered categories compare by rank, so they keep theirs."""
     if isinstance(dtype, pa.BaseExtensionType):
         return plain_type(dtype.storage_type)
-    return plain_type(dtype.value_type) if pa.types.is_dictionary(dtype) else dtype
+    return plain_type(dtype.value_type) if pa.types.is_dictionary(dtype) and not dtype.ordered else dtype
 
 
 def is_text(dtype: pa.DataType) -> bool:
@@ -48,6 +63,8 @@ def is_text(dtype: pa.DataType) -> bool:
 
 def place(value: Any, dtype: pa.DataType) -> Fraction | float | bytes:
     """`value` on the scale that `dtype` stores: bytes, a float, or an exact count of the type's steps."""
+    if type(value) is int and pa.types.is_integer(dtype):
+        return value
     if is_text(dtype):
         if not isinstance(value, str | bytes):
             raise TypeError("it holds text")
@@ -56,8 +73,17 @@ def place(value: Any, dtype: pa.DataType) -> Fraction | float | bytes:
         return _seconds(value, dtype) * _steps_per_second(dtype)
     if isinstance(value, str):
         value = {"true": "1", "false": "0"}.get(value.lower(), value)
+        if len(value) > _LONGEST_NUMBER or re.search(r"[eE][-+]?[\d_]{5}", value):
+            raise ValueError(
+                "it is out of the range of numbers"
+            )  # and its exact value would take long to build
     elif not isinstance(value, int | float | Decimal | Fraction):
         raise TypeError("it holds numbers")
+    if pa.types.is_floating(dtype) and dtype.bit_width < 64:
+        # As in pandas, 0.1 means the nearest value that the column can store.
+        with np.errstate(over="ignore"):
+            nearest = float(np.dtype(f"f{dtype.bit_width // 8}").type(float(value)))
+        return nearest if math.isfinite(nearest) else float(value)
     if pa.types.is_floating(dtype) or not math.isfinite(float(value)):
         return float(value)
     if pa.types.is_decimal(dtype):  # the float 0.1 means the decimal 0.1
@@ -113,6 +139,8 @@ class _Steps:
 
     def among(self, places: list[Any]) -> pa.Array:
         counts = [int(at) for at in places if self.least <= at <= self.most and at == int(at)]
+        if len(counts) == 1:  # much faster than a lookup
+            return pc.equal(self.values, self._array(counts)[0])
         return pc.is_in(self.values, self._array(counts))
 
     def compare(self, sign: str, at: Any) -> pa.Array:
@@ -147,11 +175,20 @@ class Condition:
             try:
                 places += [] if value is None else [place(value, dtype)]
             except (TypeError, ValueError, ArithmeticError) as error:
-                raise SketchError(
-                    f"filters cannot compare the column {self.column!r}, of type {dtype}, with {value!r}: "
-                    f"{error}. Give a value of the column's type."
-                ) from None
+                raise self._refusal(dtype, value, f"{error}. Give a value of the column's type") from None
         return places
+
+    def _refusal(self, dtype: pa.DataType, value: Any, reason: str) -> Incomparable:
+        detail = f"of type {dtype}, with {value!r}: {reason}."
+        return Incomparable(f"filters cannot compare the column {self.column!r}, {detail}", detail)
+
+    def _by_rank(self, categories: pa.Array) -> np.ndarray:
+        """Which of some ordered categories pass."""
+        (ranks,) = np.nonzero(replace(self, sign="==").mask(categories))
+        if not len(ranks):
+            reason = f"it is not among the ordered categories {listing(categories.to_pylist())}"
+            raise self._refusal(categories.type, self.values[0], reason)
+        return _ORDERINGS[self.sign](np.arange(len(categories)), ranks[0])
 
     def mask(self, values: pa.Array | pa.ChunkedArray) -> np.ndarray:
         if isinstance(values, pa.ChunkedArray):
@@ -161,7 +198,8 @@ class Condition:
         if isinstance(values, pa.ExtensionArray):
             return self.mask(values.storage)
         if isinstance(values, pa.DictionaryArray):
-            passed = pa.array(self.mask(values.dictionary)).take(values.indices)
+            test = self._by_rank if values.type.ordered and self.sign in _ORDERINGS else self.mask
+            passed = pa.array(test(values.dictionary)).take(values.indices)
         else:
             passed = self._test(values)
         if values.null_count:
@@ -174,6 +212,9 @@ class Condition:
             values = values.cast(pa.large_binary() if is_text(values.type) else pa.float64())
             if self.sign in _KERNELS:
                 return pc.call_function(_KERNELS[self.sign], [values, pa.scalar(places[0], values.type)])
+            if len(places) == 1 and places[0] == places[0]:
+                test = pc.not_equal if self._negated else pc.equal
+                return test(values, pa.scalar(places[0], values.type))
             zeros = [0.0, -0.0] if 0.0 in places else []
             found = pc.is_in(values, pa.array(places + zeros, values.type))
         elif self.sign in _ORDERINGS:
@@ -189,6 +230,10 @@ class Condition:
             return True
         if low is None:
             return False
+        if is_ordered(dtype):
+            if self.sign in _ORDERINGS:  # the bounds are alphabetical, and say nothing of ranks
+                return True
+            dtype = dtype.value_type
         places = self._places(dtype)
         if self.sign in _ORDERINGS:
             return _ORDERINGS[self.sign](low if self.sign.startswith("<") else high, places[0])

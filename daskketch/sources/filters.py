@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from daskketch.errors import SketchError, suggest
 from daskketch.sources.base import Kind
-from daskketch.sources.conditions import OPERATORS, Bounds, Condition, plain_type
+from daskketch.sources.conditions import OPERATORS, Bounds, Condition, is_ordered, plain_type
 
 _FORM = "[('year', '>=', 2020), ('state', 'in', ['NY', 'NJ'])]"
 _STAND_INS = {Kind.NUMBER: pa.int64(), Kind.LEVELS: pa.string(), Kind.TIME: pa.timestamp("us")}
@@ -93,8 +93,17 @@ class _Expression(Filter):
         return names
 
     def mask(self, columns: Mapping[str, pa.Array | pa.ChunkedArray], nrows: int) -> np.ndarray:
-        # Few of Arrow's functions take dictionaries.
-        plain = {name: column.cast(plain_type(column.type)) for name, column in columns.items()}
+        plain = {}
+        for name, column in columns.items():
+            dtype = plain_type(column.type)
+            if is_ordered(dtype):
+                dtype, word = dtype.value_type, re.escape(name)
+                if re.search(rf"\({word} [<>]|[<>]=? {word}\)", str(self.expression)):
+                    raise SketchError(
+                        f"filters={self.expression} would rank the ordered categories of {name!r} "
+                        f"alphabetically. Write it as a list, such as {_FORM}."
+                    )
+            plain[name] = column.cast(dtype)  # few of Arrow's functions take dictionaries
         try:
             passed = self._evaluate(pa.table(plain or {"": pa.nulls(nrows)}))
         except pa.ArrowException as error:
