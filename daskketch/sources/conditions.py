@@ -209,6 +209,8 @@ class Condition:
     def _test(self, values: pa.Array) -> pa.Array:
         places = self._places(values.type)
         if is_text(values.type) or pa.types.is_floating(values.type):
+            if values.type == pa.float64():
+                self._check_digits(values)
             values = values.cast(pa.large_binary() if is_text(values.type) else pa.float64())
             if self.sign in _KERNELS:
                 return pc.call_function(_KERNELS[self.sign], [values, pa.scalar(places[0], values.type)])
@@ -222,6 +224,14 @@ class Condition:
         else:
             found = _Steps(values).among(places)
         return pc.invert(found) if self._negated else found
+
+    def _check_digits(self, values: pa.Array) -> None:
+        """Long identifiers that were read as floats cannot be told from their neighbours."""
+        exact = (Decimal(v) for v in self.values if isinstance(v, int | Decimal) or str(v).isdecimal())
+        long = {float(value): value for value in exact if value.is_finite() and abs(value) >= 2**53}
+        if long and (ties := values.filter(pc.is_in(values, pa.array(list(long))))):
+            reason = "its floating-point values lack the digits to decide. Store it as integers or text"
+            raise self._refusal(values.type, int(long[ties[0].as_py()]), reason)
 
     def may_match(self, bounds: Bounds) -> bool:
         """False only if no value within `bounds` can pass."""

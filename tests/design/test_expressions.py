@@ -123,7 +123,7 @@ def test_terms_and_filters_compare_as_pandas_does(column, value, parquet):
         truth = holds(TABLE[column], value)
         np.testing.assert_array_equal(computed(f"{column} {sign} {value!r}"), truth)
         np.testing.assert_array_equal(computed(f"{value!r} {sign} {column}"), holds(value, TABLE[column]))
-        for data in (TABLE, parquet):
+        for data in (pa.Table.from_pandas(TABLE), parquet):
             kept = values_of(data, "row", filters=[(column, sign, value)])
             assert sorted(kept) == TABLE.row[truth].tolist(), sign
     for code in (f"{column}.isin([{value!r}])", f"np.isin({column}, [{value!r}])"):
@@ -276,6 +276,15 @@ def test_a_missing_input_drops_a_row_only_if_it_reaches_the_value(code, truth):
 def test_what_cannot_be_decided_is_refused(code):
     with pytest.raises(dsk.SketchError, match="failed"):
         computed(code)
+
+
+def test_long_identifiers_that_became_floats_are_not_compared():
+    table = TABLE.astype({"id": float})
+    with pytest.raises(dsk.SketchError, match="lack the digits"):
+        computed(f"id == {2**62 + 1}", table)
+    with pytest.raises(dsk.SketchError, match="lack the digits"):
+        values_of(table, "row", filters=[("id", "in", [2**62 + 1])])
+    assert computed("id < 10**30", table).all()
 
 
 def test_an_arrow_expression_does_not_rank_categories_alphabetically():
