@@ -13,6 +13,7 @@ from daskketch.sources.base import Column, Kind, kind_of
 from daskketch.sources.numerals import EXACT_IN_FLOAT, Numerals, long_integers, numeral
 from daskketch.sources.periods import as_periods, period_frequency
 
+_PRINTED_CATEGORIES = 1 << 16
 _NUMPY_KINDS = {
     **dict.fromkeys("biuf", Kind.NUMBER),
     **dict.fromkeys("OSUT", Kind.LEVELS),
@@ -63,7 +64,7 @@ def as_column(values: Any, kind: Kind) -> Column:
         return _from_numpy(values, kind)
     if isinstance(values, pd.Categorical):
         codes = pa.array(values.codes, mask=values.codes < 0)
-        return pa.DictionaryArray.from_arrays(codes, _levels(values.categories), ordered=bool(values.ordered))
+        return pa.DictionaryArray.from_arrays(codes, _levels(values), ordered=bool(values.ordered))
     if isinstance(values, pd.arrays.SparseArray):
         return _from_numpy(np.asarray(values), kind)
     if isinstance(values.dtype, pd.PeriodDtype | pd.IntervalDtype):
@@ -163,8 +164,9 @@ def _kind_of_type(cls: type) -> Kind:
     return next((kind for classes, kind in _OBJECT_KINDS if issubclass(cls, classes)), Kind.LEVELS)
 
 
-def _levels(categories: pd.Index) -> pa.Array:
+def _levels(values: pd.Categorical) -> pa.Array:
     """Categories as Arrow values. Intervals, periods and mixtures are named as they print."""
+    categories = values.categories
     try:
         levels = pa.array(categories)
         if not (isinstance(levels.type, pa.BaseExtensionType) or pa.types.is_nested(levels.type)):
@@ -174,7 +176,12 @@ def _levels(categories: pd.Index) -> pa.Array:
             exact = long_integers(pa.array(map(numeral, categories), pa.string()))
             if exact is not None:
                 return exact
-    printed = [str(category) for category in categories]
+    wanted = np.arange(len(categories))
+    if len(categories) > _PRINTED_CATEGORIES:  # printing is slow, so those that no row has are left null
+        wanted = np.unique(values.codes[values.codes >= 0])
+    printed = [str(category) for category in categories[wanted]]
     if len(set(printed)) < len(printed):
         raise ValueError("two of its categories print alike")
-    return pa.array(printed, pa.string())
+    places = np.full(len(categories), -1)
+    places[wanted] = np.arange(len(wanted))
+    return pa.array(printed, pa.string()).take(pa.array(places, mask=places < 0))

@@ -191,3 +191,11 @@ def test_warnings_reach_the_driver_from_a_worker_process(cluster_client, tmp_pat
     messages = " ".join(str(each.message) for each in caught)
     assert "all numbers" in messages
     assert "serial" in messages
+
+
+def test_a_few_levels_of_a_huge_categorical_of_intervals_are_named():
+    bins = pd.Categorical.from_codes(STEP % 2 * 99_999, pd.interval_range(0, 100_000))
+    assert list(fit("y ~ v", pd.DataFrame({"y": Y, "v": bins})).params.index) == [
+        "Intercept",
+        "v[T.(99999, 100000]]",
+    ]

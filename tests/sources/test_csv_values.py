@@ -221,3 +221,21 @@ def test_a_row_of_totals_is_not_data(tmp_path, label, notes):
 def test_total_as_an_ordinary_level_is_data(tmp_path):
     levels = ["Male", "Female", "Total"] * 2
     assert read(with_column(tmp_path, levels))["v"] == levels
+
+
+def test_a_wide_file_is_typed_a_batch_of_columns_at_a_time(tmp_path, monkeypatch):
+    width, parsed, read_csv = 9000, [], pa.csv.read_csv
+
+    def counting(*arguments):
+        table = read_csv(*arguments)
+        parsed.append(table.num_columns)
+        return table
+
+    monkeypatch.setattr(pa.csv, "read_csv", counting)
+    header, ones = ",".join(f"x{at}" for at in range(width)), ",".join(["1"] * (width - 3))
+    write(tmp_path, f"{header}\n,{ones},a,\n", "a.csv")
+    write(tmp_path, f"{header}\n2024-01-31,{ones},a,b\n", "b.csv")
+    schema = source_of(tmp_path).schema
+    kinds = [schema[f"x{at}"] for at in (0, 1, width - 2, width - 1)]
+    assert kinds == [Kind.TIME, Kind.NUMBER, Kind.LEVELS, Kind.LEVELS]
+    assert max(parsed) < width / 2

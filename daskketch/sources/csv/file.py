@@ -53,17 +53,28 @@ class CsvFile:
             return read_layout(stream, self._options)
 
     def read(
-        self, start: int, end: int | None, names: Sequence[str], *, keep_na: bool = True
+        self,
+        start: int,
+        end: int | None,
+        names: Sequence[str],
+        *,
+        keep_na: bool = True,
+        known: Layout | None = None,
     ) -> Iterator[Cells]:
-        """The named columns of one split, a block at a time. `keep_na` if NA may be a level in any."""
+        """The named columns of one split, a block at a time. `keep_na` if NA may be a level in any.
+
+        `known` is the file's layout, if that has been worked out: in a very wide file it takes seconds.
+        """
         # The parser drops the spellings that mean missing in every column; each column sees to the rest.
         usual = AMONG_TEXT - {"NA"} if keep_na else AMONG_TEXT
         nulls = list(usual) if self._options.missing is None else [""]
         with self._stream() as stream:
             if start and not stream.plain:
                 return
-            if (layout := read_layout(stream, self._options)) is None:
+            if (layout := known or read_layout(stream, self._options)) is None:
                 return
+            if known:
+                stream.read(known.start)
             positions = {name: self._position(name, layout) for name in names}
             try:
                 for block in read_blocks(stream, layout, start, end):

@@ -18,6 +18,7 @@ from daskketch.sources.csv.streams import HEAD_BYTES, Stream
 
 LONGEST_HEAD = 1 << 24
 SAMPLE_ROWS = 200
+_SAMPLE_CELLS, _FEWEST_ROWS = 500_000, 6  # a very wide file is judged by fewer rows
 # In a tie the earlier wins, because commas also stand inside numbers and text.
 DELIMITERS = "\t;|,"
 
@@ -119,13 +120,14 @@ def parse_rows(lines: list[str], top: int, delimiter: str, quote: str, most: int
         quoting=csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE,
     )
     rows: list[Row] = []
-    first_line = top
+    first_line, ncells = top, 0
     try:
         for cells in reader:
             cells = [cell.strip(" \t\0") for cell in cells]
             if any(cells):
                 rows.append(Row(cells, first_line, top + reader.line_num))
-            if len(rows) == most:
+            ncells += len(cells)
+            if len(rows) == most or (ncells > _SAMPLE_CELLS and len(rows) >= _FEWEST_ROWS):
                 break
             first_line = top + reader.line_num
     except csv.Error:

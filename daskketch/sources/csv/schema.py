@@ -18,6 +18,7 @@ from daskketch.sources.storage import Storage
 SEARCHED_BYTES = 1 << 29
 _COST_OF_A_FILE = 1 << 20
 _SPREAD = 8
+_COLUMNS_AT_ONCE = 4096  # the parser takes several kilobytes for each
 
 
 class CsvSchema(Mapping[str, Kind]):
@@ -25,13 +26,16 @@ class CsvSchema(Mapping[str, Kind]):
 
     def __init__(self, splits: Sequence[Split], storage: Storage, options: CsvOptions) -> None:
         self._splits, self._storage, self._options = splits, storage, options
-        self.layout, url = self._first_layout()
+        self.layout, self._url = self._first_layout()
         for name in options.named_columns():
             if name not in self:
-                raise SketchError(f"csv= names the column {name!r}, which {url} lacks.{suggest(name, self)}")
+                raise SketchError(
+                    f"csv= names the column {name!r}, which {self._url} lacks.{suggest(name, self)}"
+                )
         self._types = {name: ColumnType(stated) for name, stated in options.types.items()}
-        self._unexamined: dict[str, pa.Array] | None = None
-        self._searched = self._searched_all = False
+        self._unexamined: dict[str, pa.Array] = {}
+        self._parsed: set[int] = set()
+        self._searched: dict[str, bool] = {}  # for a column with no value, whether all the data were seen
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.layout.positions)
@@ -44,14 +48,14 @@ class CsvSchema(Mapping[str, Kind]):
 
     def __getitem__(self, name: str) -> Kind:
         dtype = self.type_of(name)
-        return Kind.UNKNOWN if self._searched_all and name not in self._types else KINDS[dtype.name]
+        return Kind.UNKNOWN if self._searched.get(name) and name not in self._types else KINDS[dtype.name]
 
     def type_of(self, name: str) -> ColumnType:
         if name not in self:
             raise KeyError(name)
         if name not in self._types:
             self._examine_first_block(name)
-        if name not in self._types and not self._searched and len(self.layout.positions[name]) == 1:
+        if name not in self._types and name not in self._searched and len(self.layout.positions[name]) == 1:
             self._search()
         return self._types.get(name, ColumnType("number"))
 
@@ -65,15 +69,18 @@ class CsvSchema(Mapping[str, Kind]):
         )
 
     def _examine_first_block(self, name: str) -> None:
-        if self._unexamined is None:
-            cells = next(self._blocks(self._splits[0], list(self)), None)
-            self._unexamined = {} if cells is None else cells.columns
+        batch = self.layout.positions[name][0] // _COLUMNS_AT_ONCE
+        if batch not in self._parsed:
+            self._parsed.add(batch)
+            names = self.layout.names[batch * _COLUMNS_AT_ONCE : (batch + 1) * _COLUMNS_AT_ONCE]
+            cells = next(self._blocks(self._splits[0], names), None)
+            self._unexamined |= {} if cells is None else cells.columns
         if name in self._unexamined:
             self._guess(name, self._unexamined.pop(name))
 
     def _search(self) -> None:
         """Look further for all the columns that have had no value yet: far and wide first, then in order."""
-        for name in list(self._unexamined or ()):
+        for name in list(self._unexamined):
             self._examine_first_block(name)
         glimpses = [(split, 1) for split in spread(self._splits, _SPREAD)[1:]]
         spent = 0
@@ -88,11 +95,16 @@ class CsvSchema(Mapping[str, Kind]):
                     break
             if spent > SEARCHED_BYTES or not self._untyped():
                 break
-        self._searched, self._searched_all = True, spent <= SEARCHED_BYTES
+        self._searched |= dict.fromkeys(self._untyped(), spent <= SEARCHED_BYTES)
 
     def _untyped(self) -> list[str]:
         return [
-            name for name, at in self.layout.positions.items() if name not in self._types and len(at) == 1
+            name
+            for name, at in self.layout.positions.items()
+            if at[0] // _COLUMNS_AT_ONCE in self._parsed
+            and len(at) == 1
+            and name not in self._types
+            and name not in self._searched
         ]
 
     def _guess(self, name: str, cells: pa.Array) -> None:
@@ -102,9 +114,9 @@ class CsvSchema(Mapping[str, Kind]):
     def _blocks(self, split: Split, names: list[str]) -> Iterator[Cells]:
         """Those of `names` that the file has: it is for the pass to refuse the lack of a column in use."""
         file = self._file(split)
-        if layout := file.layout():
+        if layout := self.layout if split.file.url == self._url else file.layout():
             present = [name for name in names if len(layout.positions.get(name, ())) == 1]
-            yield from file.read(split.start, split.end, present)
+            yield from file.read(split.start, split.end, present, known=layout)
 
     def _file(self, split: Split) -> CsvFile:
         return CsvFile(split.file, self._storage, self._options)
