@@ -117,6 +117,11 @@ def doubts(design: Design, basis: Basis) -> Iterator[str]:
     for factor in design.factors.values():
         name, code = factor.columns[0], factor.code
         if not factor.is_column:
+            if has(code, LONG_FLOATS):
+                yield (
+                    f"The term {factor.name!r} gives floating-point numbers that are too large for every digit "
+                    "to be kept, so distinct levels may have become equal. Store the levels in a column."
+                )
             for name in factor.columns:
                 if has(reference(name), Fact.OFFSETS) and reads_clock(factor):
                     yield (

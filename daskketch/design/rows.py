@@ -172,7 +172,7 @@ class Rows:
             sample = matrix[:: max(1, self.piece.nrows // _SAMPLED_ROWS)][:, positions]
             sample = sample if isinstance(sample, np.ndarray) else sample.toarray()
             rounded = values.inexact(sample, "float32").any(axis=0) | ~sample.any(axis=0)
-            for code, _ in itertools.compress(plain, rounded):
+            for code, _ in itertools.compress(plain, np.ravel(rounded)):
                 self.observed.note_fact(code, "float32", self.piece.origin)
         return Matrix([Cell(((code, None),)) for code, _ in plain], matrix, positions)
 
@@ -261,6 +261,8 @@ class Rows:
     ) -> tuple[Coded, np.ndarray | None]:
         coded, absent, dtype = values.coded(self._identifiers(factor, column) if factor.is_column else column)
         missing = values.either(missing, absent)
+        if not factor.is_column and values.has_long_floats(column):
+            self.observed.note_fact(factor.code, doubts.LONG_FLOATS, self.piece.origin)
         if missing is None or not missing.all():
             if not (factor.as_levels and values.is_categorical_of_values(column)):
                 self.observed.note_style(factor.code, values.kind_of_values(column).value, self.piece.origin)

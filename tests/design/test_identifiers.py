@@ -216,3 +216,8 @@ def test_identifiers_that_were_stored_rounded_get_a_warning(start, dtype):
     frame = PLAIN.assign(id=(start + np.arange(N) % 100).astype(dtype))
     with pytest.warns(dsk.SketchWarning, match="distinct ones may have become equal"):
         dsk.ols("y ~ x", frame, method="exact", cluster="id")
+
+
+def test_levels_that_a_term_computes_as_long_floats_get_a_warning():
+    with pytest.warns(dsk.SketchWarning, match="distinct levels may have become equal"):
+        dsk.sketch(PLAIN.assign(id=2**60 + GROUP), "y ~ C(id * 1.0)", method="exact")

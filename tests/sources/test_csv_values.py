@@ -3,6 +3,7 @@
 import re
 
 import pandas as pd
+import pyarrow.csv
 import pytest
 
 from daskketch.errors import SketchError, SketchWarning
@@ -224,14 +225,14 @@ def test_total_as_an_ordinary_level_is_data(tmp_path):
 
 
 def test_a_wide_file_is_typed_a_batch_of_columns_at_a_time(tmp_path, monkeypatch):
-    width, parsed, read_csv = 9000, [], pa.csv.read_csv
+    width, parsed, read_csv = 9000, [], pyarrow.csv.read_csv
 
     def counting(*arguments):
         table = read_csv(*arguments)
         parsed.append(table.num_columns)
         return table
 
-    monkeypatch.setattr(pa.csv, "read_csv", counting)
+    monkeypatch.setattr(pyarrow.csv, "read_csv", counting)
     header, ones = ",".join(f"x{at}" for at in range(width)), ",".join(["1"] * (width - 3))
     write(tmp_path, f"{header}\n,{ones},a,\n", "a.csv")
     write(tmp_path, f"{header}\n2024-01-31,{ones},a,b\n", "b.csv")

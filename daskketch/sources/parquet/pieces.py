@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from daskketch.sources.base import Column, Fact, Piece, Request, kind_of
@@ -152,7 +153,7 @@ class _FilePiece(Piece):
         with decoding(self.origin):
             precise = self._in_nanoseconds(name)
         # Nanoseconds wrap around outside the years 1677 to 2262, where microseconds have to do.
-        coarse, fine = (np.asarray(each.cast(pa.int64()).fill_null(0)) for each in (column, precise))
+        coarse, fine = (np.asarray(pc.cast(each, pa.int64()).fill_null(0)) for each in (column, precise))
         return precise if np.array_equal(fine // 1000, coarse) else column
 
     def facts(self, name: str) -> Collection[str]:
