@@ -169,6 +169,30 @@ def test_the_warning_knows_that_averaging_shrinks_the_errors_and_not_the_bias():
     assert re.search("leaves a bias of about.*'stack' mends it", advice(rng, A, 200, 30, q=10))
 
 
+def test_the_bias_that_the_warning_states_is_the_bias_of_the_average():
+    rng, stated, actual = np.random.default_rng(12), [], []
+    for _ in range(trials(20, 200)):
+        A = draw(rng, 0.3, q=10, n=20_000)
+        found = estimate(c.iv(c.countsketch(rng, A, 200, 30), (1,), tuple(range(2, 12))))
+        stated.append(float(re.search(r"a bias of about ([\d.]+)", " ".join(found.warnings))[1]))
+        actual.append((found.params[-1] - 1) / found.errors[-1])
+    # Each actual bias holds the estimate's own noise, of one standard error.
+    assert np.mean(stated) == pytest.approx(np.mean(actual), abs=4 / len(actual) ** 0.5)
+    assert np.mean(stated) > 8 / len(actual) ** 0.5
+
+
+def test_the_strength_of_the_weakest_combination_is_cragg_and_donald_s():
+    rng = np.random.default_rng(13)
+    A = draw(rng, 0.5)
+    A = np.insert(A, 6, A[:, 1] + 0.05 * A[:, 2] + rng.standard_normal(N), axis=1)
+    problem = c.iv(c.exact(A), (1, 6), (2, 3, 4))
+    found = estimate(problem, cov="classical")
+    stated = float(re.search(r"weakest combination is (\d+\.?\d*)", " ".join(found.warnings))[1])
+    # That statistic is divided by the three instruments, and the effective F by the two restrictions.
+    statistic = specification.cragg_donald(ReducedForm.of(problem, found)).statistic
+    assert stated == pytest.approx(statistic * 3 / 2, rel=0.01)
+
+
 def test_the_warning_says_when_no_m_is_enough():
     rng = np.random.default_rng(11)
     message = advice(rng, draw(rng, 0.01, q=20), 2000, q=20)

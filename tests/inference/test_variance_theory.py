@@ -10,8 +10,12 @@ from functools import partial
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg
 
 from daskketch.inference import estimate
+from daskketch.inference.instruments import specification
+from daskketch.inference.instruments.reduced_form import ReducedForm
 from tests.support import compress as c
 from tests.support.trials import assert_mean, trials
 
@@ -251,4 +255,36 @@ def test_2sls_and_liml_give_a_dummy_for_one_row_the_same_variance_on_a_dense_ske
         A = np.insert(instrumented(rng), 1, np.arange(N) == 0, axis=1)
         problem = c.iv(c.dense(rng, A, M), (2,), (3, 4))
         ratios.append((estimate(problem).errors[1] / estimate(problem, estimator="liml").errors[1]) ** 2)
-    assert_mean(ratios, 1)
+    assert_allclose(ratios, 1, rtol=0.1)
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_rank_statistics_use_the_variance_of_the_stack(rng, law):
+    sketch, _, pooled = LAWS[law]
+    drawn = problems(rng, partial(sketch, m=M, J=J), "2sls")
+    forms = [ReducedForm.of(problem, estimate(problem, cov="classical")) for problem in drawn]
+    for test in (specification.cragg_donald, specification.kleibergen_paap):
+        assert_mean([test(form).statistic for form in forms], 0.5 / pooled, label=test.__name__)
+
+
+def test_the_variance_of_liml_is_its_infinitesimal_jackknife_when_instruments_disagree(rng):
+    """A row's score is the derivative of the estimate in that row's weight."""
+    A = instrumented(rng)
+    A[:, -1] += (A[:, 2] - A[:, 3]) / 2
+    data = c.countsketch(rng, A, 200)
+
+    def slope(gram):
+        def left_by(columns):
+            return (gram - gram[:, columns] @ np.linalg.solve(gram[columns][:, columns], gram[columns]))[
+                1::3, 1::3
+            ]
+
+        x, y = linalg.eigh(left_by([0]), left_by([0, 2, 3]))[1][:, 0]
+        return -x / y
+
+    gram, step = data.rows.T @ data.rows, 1e-4
+    changes = [step * np.outer(row, row) for row in data.rows]
+    scores = np.array([slope(gram + change) - slope(gram - change) for change in changes]) / (2 * step)
+    found = estimate(c.iv(data, (1,), (2, 3)), estimator="liml")
+    assert found.params[1] == pytest.approx(slope(gram))
+    assert found.errors[1] ** 2 == pytest.approx(scores @ scores * 200 / 198, rel=1e-5)
