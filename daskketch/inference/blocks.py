@@ -137,6 +137,8 @@ class Block:
             return 4e-16 * max(data.moments.nrows / len(data.rows), 1) ** 0.5
         if data.scale is not None or data.noise is not None:  # rows of the data, or sums about a shift
             return 4e-16
+        if data.law is Law.EXACT:  # without random signs, the errors of a sum need not cancel
+            return ROUNDING
         return min(ROUNDING, 2e-16 * data.moments.nrows**0.5)
 
     def stored(self, places: Sequence[int] | slice = slice(None)) -> Stored | None:

@@ -18,6 +18,10 @@ METHODS = [
 every_method = pytest.mark.parametrize("options", METHODS, ids=str)
 
 
+def covariance(options):
+    return "classical" if options.get("method") == "exact" else "robust"
+
+
 def shares(dtype="float32", offset=0.0, n=8000):
     random = np.random.default_rng(0)
     true = random.dirichlet([2, 2, 2], n)
@@ -32,9 +36,9 @@ def shares(dtype="float32", offset=0.0, n=8000):
 )
 def test_shares_that_sum_to_a_constant_lose_the_last(options, dtype, offset):
     sketch = dsk.sketch(shares(dtype, offset), "y ~ a + b + c", seed=1, **options)
-    fit = sketch.ols(cov="classical")
+    fit = sketch.ols(cov=covariance(options))
     assert fit.dropped == ["c"]
-    assert_allclose(fit.params, sketch.ols("y ~ a + b", cov="classical").params, rtol=1e-5)
+    assert_allclose(fit.params, sketch.ols("y ~ a + b", cov=covariance(options)).params, rtol=1e-5)
 
 
 def test_single_precision_is_remembered_by_files_terms_instruments_and_arrays(tmp_path):
@@ -68,7 +72,7 @@ def test_powers_of_a_single_precision_column_with_an_offset_are_kept(options):
 def test_an_offset_of_thirteen_digits_changes_no_slope(options, formula):
     data = shares().assign(x=lambda frame: np.round(8 * frame["x"]), y=lambda frame: np.round(frame["y"]))
     sketch = dsk.sketch(data, "y + x + g + I(x + 2e13) + I(y + 2e13)", seed=1, **options)
-    near, far = sketch.ols("y ~ x + g", cov="classical"), sketch.ols(formula, cov="classical")
+    near, far = sketch.ols("y ~ x + g", cov=covariance(options)), sketch.ols(formula, cov=covariance(options))
     assert far.params.iloc[1] == pytest.approx(near.params["x"], abs=0.05 * near.bse["x"])
 
 
