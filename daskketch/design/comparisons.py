@@ -62,6 +62,10 @@ def compare(name: str, left: Any, right: Any) -> Any:
 
 
 def is_in(vector: Any, members: Any) -> Vector:
+    if isinstance(members, _SCALARS):
+        members = [members]
+    elif isinstance(members, pd.Index | pd.Series | dict | frozenset):
+        members = list(members)
     if not isinstance(vector, Vector) or not isinstance(members, list | tuple | set | range | np.ndarray):
         raise Unsupported("isin() takes a column and a list of constants")
     present = [each for each in members if not is_null(each)]

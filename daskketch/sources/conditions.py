@@ -229,6 +229,8 @@ class Condition:
         """Long identifiers that were read as floats cannot be told from their neighbours."""
         exact = (Decimal(v) for v in self.values if isinstance(v, int | Decimal) or str(v).isdecimal())
         long = {float(value): value for value in exact if value.is_finite() and abs(value) >= 2**53}
+        # A round number such as 10**30 is meant as the float that prints so.
+        long = {near: value for near, value in long.items() if value not in (near, Decimal(repr(near)))}
         if long and (ties := values.filter(pc.is_in(values, pa.array(list(long))))):
             reason = "its floating-point values lack the digits to decide. Store it as integers or text"
             raise self._refusal(values.type, int(long[ties[0].as_py()]), reason)

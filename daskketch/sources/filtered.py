@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from daskketch.errors import SketchError
 from daskketch.sources.base import Column, Kind, Part, Piece, Reader, Request, Source
 from daskketch.sources.filters import Filter
+from daskketch.sources.numerals import EXACT_IN_FLOAT, Numerals, long_integers
 from daskketch.sources.overlay import Overlay, Surveyor, View
 
 
@@ -53,7 +55,8 @@ class _FilteredReader(Reader):
             decoded = {name: piece.column(name) for name in self.columns}
             try:
                 passed = self.row_filter.mask(
-                    {name: _arrow(one) for name, one in decoded.items()}, piece.nrows
+                    {name: _arrow(with_all_digits(piece, name, one)) for name, one in decoded.items()},
+                    piece.nrows,
                 )
             except SketchError as error:
                 raise SketchError(f"In {piece.origin}, {error}") from None
@@ -63,6 +66,18 @@ class _FilteredReader(Reader):
                 filtered = Overlay(piece, decoded)
                 filtered.selected = None if passed.all() else passed
                 yield filtered
+
+
+def with_all_digits(piece: Piece, name: str, column: Column) -> Column:
+    """A column that `piece` gave, as exact integers if it rounded long ones to floats."""
+    if not (column.dtype == np.float64 if isinstance(column, np.ndarray) else column.type == pa.float64()):
+        return column
+    low, high = pc.min_max(pa.array(column) if isinstance(column, np.ndarray) else column).as_py().values()
+    if low is None or not max(-low, high) >= EXACT_IN_FLOAT:
+        return column
+    exact = piece.identifiers(name, column)
+    found = long_integers(exact.text) if isinstance(exact, Numerals) else exact
+    return column if found is None else found
 
 
 def _arrow(column: Column) -> pa.Array | pa.ChunkedArray:

@@ -123,7 +123,7 @@ def test_terms_and_filters_compare_as_pandas_does(column, value, parquet):
         truth = holds(TABLE[column], value)
         np.testing.assert_array_equal(computed(f"{column} {sign} {value!r}"), truth)
         np.testing.assert_array_equal(computed(f"{value!r} {sign} {column}"), holds(value, TABLE[column]))
-        for data in (pa.Table.from_pandas(TABLE), parquet):
+        for data in (TABLE, parquet):
             kept = values_of(data, "row", filters=[(column, sign, value)])
             assert sorted(kept) == TABLE.row[truth].tolist(), sign
     for code in (f"{column}.isin([{value!r}])", f"np.isin({column}, [{value!r}])"):
@@ -204,6 +204,7 @@ def test_expressions_agree_with_pandas(code):
         ("(t - start > 3600) & (s != '06')", "(seconds(t) - seconds(start) > 3600) & (s != '06')"),
         ("(york - np.datetime64('2023-06-01')) / 3600", "york.dt.hour"),
         ("k == '02'", "k == 2"),
+        ("np.isin(k, '02')", "k == 2"),
         ("k.isin(['01', '02'])", "k.isin([1, 2])"),
         ("price == 0.1", "price == Decimal('0.1')"),
         ("price == dose", "price.astype('float32') == dose"),
@@ -284,7 +285,13 @@ def test_long_identifiers_that_became_floats_are_not_compared():
         computed(f"id == {2**62 + 1}", table)
     with pytest.raises(dsk.SketchError, match="lack the digits"):
         values_of(table, "row", filters=[("id", "in", [2**62 + 1])])
-    assert computed("id < 10**30", table).all()
+    assert not computed("id < 10**30", table.assign(id=1e30)).any()
+
+
+def test_filters_see_every_digit_of_a_long_identifier_in_a_csv_file(tmp_path):
+    TABLE[["row", "serial"]].to_csv(tmp_path / "a.csv", index=False)
+    kept = values_of(tmp_path / "a.csv", "row", filters=[("serial", "==", 10**30)])
+    assert kept == TABLE.row[TABLE.serial == 10**30].tolist()
 
 
 def test_an_arrow_expression_does_not_rank_categories_alphabetically():
