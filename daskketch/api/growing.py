@@ -1,5 +1,6 @@
 """`load`, `merge` and `update`: sketches that outlast their pass."""
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,9 +13,10 @@ from daskketch.design.formula import formula_of_columns, parse_formula
 from daskketch.errors import SketchError, listing
 from daskketch.operators import make_operator
 from daskketch.operators.fold import Fold
+from daskketch.sources.stores import by_store
 from daskketch.value import file, merging
 from daskketch.value.coverage import Coverage, usable_option, written_option
-from daskketch.value.files_seen import confirmed, relocated
+from daskketch.value.files_seen import confirmed, matched, relocated
 from daskketch.value.record import Record, with_totals
 
 
@@ -62,11 +64,12 @@ def update(
     source: Any = open_data(data, reading, lead.root)
     if not source.inputs:
         raise SketchError("update reads files. Sketch a table in memory with another seed, and use merge.")
-    coverage = relocated(record.coverage, source.inputs, copied)
+    coverage = relocated(matched(record.coverage, source.inputs, copied), source.inputs, copied)
     root = coverage[record.coverage.index(lead)].root
     if root != lead.root:
         source = open_data(data, reading, root)
-    coverage = confirmed(coverage, source.inputs, reading.storage_options, copied)
+    paths = [os.fsdecode(path) for path in ([data] if isinstance(data, str | os.PathLike) else data)]
+    coverage = confirmed(coverage, source.inputs, by_store(paths, reading.storage_options), copied)
     covered = {each.url for one in coverage for each in one.inputs}
     fresh = [each.key for each in source.inputs if each.url not in covered]
     if not fresh:

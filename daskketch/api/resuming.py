@@ -1,6 +1,8 @@
 """What a run must share with an earlier one to go on from its checkpoint."""
 
 import inspect
+import os
+import uuid
 from functools import partial
 from numbers import Number
 from typing import Any
@@ -8,10 +10,12 @@ from typing import Any
 from daskketch.api.options import PassOptions
 from daskketch.design.design import Design
 from daskketch.engine.checkpoint import Checkpoint
-from daskketch.errors import SketchError
+from daskketch.errors import SketchError, listing, warn
 from daskketch.sources.base import Source
+from daskketch.sources.versions import has_version
 from daskketch.value.coverage import written_option
 from daskketch.value.description import describe_design
+from daskketch.value.overlap import content_mark
 
 _DECIDING = ("method", "m", "J", "pooling", "missing", "weights", "weight_kind", "cluster", "filters", "csv")
 
@@ -29,12 +33,25 @@ def open_checkpoint(source: Source, design: Design, options: PassOptions) -> Che
         for name, value in (factor.scope or {}).items()
     }
     run = {
-        "the files": [(file.url, file.key, file.size, file.version) for file in source.inputs],
+        "the files": [
+            # A copy can keep the time of the file that it replaces, so a sample of the bytes is compared too.
+            (file.url, file.key, file.size, file.version, (content_mark(file) or b"").hex())
+            for file in source.inputs
+        ],
         "the terms": [{**described["formula"], "text": None}, described["states"], functions],
         **{name: written_option(getattr(options, name)) for name in _DECIDING},
     }
+    url = options.checkpoint
+    if unversioned := [file.url for file in source.inputs if not has_version(file)]:
+        warn(
+            f"The store gives no ETag or modification time for {listing(unversioned, 3)}, so nothing shows whether "
+            "the data are those of an earlier run. All are read, and a later run cannot resume from this one. "
+            "To use a checkpoint, download the data first."
+        )
+        if isinstance(url, str | os.PathLike) and os.fspath(url):
+            url = f"{os.fsdecode(url).rstrip('/')}/daskketch-run-{uuid.uuid4().hex}"
     return Checkpoint.open(
-        options.checkpoint, options.storage_options, run, options.drawn_seed(), any_seed=options.seed is None
+        url, options.storage_options, run, options.drawn_seed(), any_seed=options.seed is None
     )
 
 

@@ -3,7 +3,9 @@
 import json
 import math
 import os
-from collections.abc import Callable, Collection, Sequence
+import warnings
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +36,9 @@ def checked(flag: str, name: str | None, inputs: Sequence[str], endings: Collect
         return None
     path = Path(name).expanduser()
     if "://" in name:
-        fault = "it takes a local path"
+        from daskketch.sources.secrets import shown
+
+        name, fault = shown(name), "it takes a local path"
     elif endings and path.suffix.lower() not in endings:
         fault = f"its name must end in one of {listing(endings)}"
     elif os.path.isdir(path):
@@ -43,11 +47,31 @@ def checked(flag: str, name: str | None, inputs: Sequence[str], endings: Collect
         fault = f"there is no folder {path.parent}"
     elif not os.access(path if os.path.exists(path) else path.parent, os.W_OK):
         fault = "writing there is not permitted"
-    elif os.path.exists(path) and any(os.path.exists(each) and path.samefile(each) for each in inputs):
+    elif os.path.exists(path) and any(os.path.samefile(path, file) for file in _local_files(inputs)):
         fault = "that would overwrite the data"
     else:
         return path
     raise SketchError(f"{flag} cannot write {name}: {fault}.")
+
+
+def _local_files(inputs: Sequence[str]) -> Iterator[str]:
+    """The files of this machine that reading `inputs` would open: in folders, by patterns, and as archives."""
+    from daskketch.sources.formats import data_files
+    from daskketch.sources.listing import list_files
+    from daskketch.sources.secrets import Address
+    from daskketch.sources.storage import local_path, protocol_of
+
+    for address in map(Address.of, inputs):
+        url = address.scheme + address.location
+        if protocol_of(url) != "file":
+            continue
+        if os.path.isfile(local_path(url)):
+            yield local_path(url)
+            continue
+        files: Sequence[Any] = ()
+        with suppress(SketchError), warnings.catch_warnings(action="ignore"):  # the pass reports both
+            files = data_files(list_files([url]))[1].files
+        yield from (file.url for file in files)
 
 
 def checked_plot(name: str | None, inputs: Sequence[str]) -> Path | None:

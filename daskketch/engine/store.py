@@ -2,14 +2,21 @@
 
 import os
 import posixpath
+import shutil
+import stat
 import uuid
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from daskketch.errors import SketchError
 from daskketch.sources.base import Input
-from daskketch.sources.storage import WEB_PROTOCOLS, Storage, local_version, remote_version
+from daskketch.sources.failures import is_missing
+from daskketch.sources.s3 import VERSION_QUERY
+from daskketch.sources.secrets import WEB_PROTOCOLS
+from daskketch.sources.storage import ARCHIVE_PROTOCOLS, Storage
+from daskketch.sources.versions import local_version
 
 
 def locate(url: Any, storage_options: Mapping[str, Any] | None) -> tuple[Storage, str]:
@@ -26,10 +33,14 @@ def look_up(storage: Storage, url: str) -> Input | None:
     def remote() -> Input | None:
         storage.filesystem.invalidate_cache(url)
         try:
-            info = storage.filesystem.info(storage.path(url))
-        except FileNotFoundError:
-            return None
-        return Input(url, url, info["size"] or 0, remote_version(info)) if info["type"] == "file" else None
+            info = storage.info(url)
+        except OSError as error:
+            if is_missing(error):
+                return None
+            raise
+        return (
+            Input(url, url, info["size"] or 0, storage.version(url, info)) if info["type"] == "file" else None
+        )
 
     def local() -> Input | None:
         status = os.stat(url) if os.path.isfile(url) else None
@@ -61,8 +72,10 @@ def names_in(storage: Storage, folder: str) -> list[str]:
 
 def write(storage: Storage, url: str, data: bytes | memoryview) -> None:
     """Make or replace the file, and any folders above it."""
-    if storage.protocol in WEB_PROTOCOLS:
+    if {*storage.protocol.split("::")} & {*WEB_PROTOCOLS, *ARCHIVE_PROTOCOLS}:
         raise SketchError(f"Cannot write to {url}. Choose a disk or an object store.")
+    if not storage.is_local and VERSION_QUERY in url:
+        raise SketchError(f"Cannot write to {url}: a version cannot be changed. Leave out the versionId.")
     if storage.is_local:
         try:
             _write_locally(os.path.realpath(url), data)
@@ -80,8 +93,14 @@ def draft_of(path: str) -> str:
 def _write_locally(path: str, data: bytes | memoryview) -> None:
     draft = draft_of(path)
     os.makedirs(os.path.dirname(path), exist_ok=True)
+    old = os.stat(path) if os.path.exists(path) else None
+    if old and not (stat.S_ISREG(old.st_mode) or stat.S_ISDIR(old.st_mode)):
+        raise SketchError(f"Cannot write {path}: it is a pipe or a device. Choose another path.")
     try:
-        with open(draft, "wb") as stream:
+        # The draft is private until it has the old file's permissions.
+        with open(draft, "wb", opener=partial(os.open, mode=0o600 if old else 0o666)) as stream:
+            if old:
+                _copy_permissions(path, old, draft)
             stream.write(data)
             stream.flush()
             os.fsync(stream.fileno())
@@ -89,6 +108,21 @@ def _write_locally(path: str, data: bytes | memoryview) -> None:
     finally:
         with suppress(OSError):
             os.unlink(draft)
+
+
+def _copy_permissions(path: str, old: os.stat_result, draft: str) -> None:
+    """Give `draft` the owner, the group, the mode and the access control list of `path`, as far as allowed."""
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(draft, owner, group)
+    with suppress(OSError):  # some filesystems have no permissions
+        shutil.copystat(path, draft)
+        os.utime(draft)
+    with suppress(OSError):
+        # What the old group was allowed must not pass to another group.
+        withheld = 0 if os.stat(draft).st_gid == old.st_gid else stat.S_IRWXG
+        os.chmod(draft, stat.S_IMODE(old.st_mode) & ~withheld)
 
 
 def _write_remotely(filesystem: Any, url: str, data: bytes) -> None:

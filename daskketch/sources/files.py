@@ -2,7 +2,7 @@
 
 import copy
 from collections import ChainMap
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -10,11 +10,13 @@ import numpy as np
 import pyarrow as pa
 
 from daskketch.errors import SketchError
-from daskketch.sources.base import Input, Kind, Part, Piece, Reader, Request, Source, kind_of
+from daskketch.sources.base import Column, Input, Kind, Part, Piece, Reader, Request, Source, kind_of
+from daskketch.sources.failures import changed
 from daskketch.sources.filters import Filter
 from daskketch.sources.hive import Partitions
 from daskketch.sources.listing import Listing
 from daskketch.sources.overlay import Overlay, Surveyor, View
+from daskketch.sources.storage import Storage
 
 
 class FileSource(View):
@@ -44,7 +46,7 @@ class FileSource(View):
         if not files:
             raise SketchError(f"No rows are left: filters rules out every folder of {listing.root}.")
         super().__init__(inner)
-        self._partitions = partitions
+        self._partitions, self._storage = partitions, listing.storage
         self._keys = {key: kind for key, kind in kinds.items() if key not in stored}
         self.schema = ChainMap(self._keys, cast(Any, inner.schema))
         self.hidden = inner.hidden | (partitions.constant - stored)
@@ -64,7 +66,7 @@ class FileSource(View):
 
     def reader(self, request: Request) -> Reader:
         reader, keys = self._inner.reader(self._stored(request)), self._wanted_keys(request)
-        return _KeyedReader(reader, self._partitions, keys) if keys else reader
+        return _FileReader(reader, self._storage, self._partitions, keys)
 
     def surveyor(self, request: Request) -> Surveyor:
         return self._inner_surveyor(self._stored(request))
@@ -95,16 +97,45 @@ def _matching(
 
 
 @dataclass(frozen=True)
-class _KeyedReader(Reader):
+class _FileReader(Reader):
+    """Adds the folders' keys to each piece, and reports a file that changed as such, not as a damaged one."""
+
     inner: Reader
+    storage: Storage
     partitions: Partitions
     keys: tuple[str, ...]
 
     def read(self, parts: Sequence[Part]) -> Iterator[Piece]:
         files = {part.label: part.address.file for part in parts}
-        for piece in self.inner.read(parts):
-            values = self.partitions.values(files[piece.part])
-            yield Overlay(piece, {key: _constant(values[key], piece.nrows) for key in self.keys})
+        try:
+            for piece in self.inner.read(parts):
+                file = files[piece.part]
+                values = self.partitions.values(file) if self.keys else {}
+                constants = {key: _constant(values[key], piece.nrows) for key in self.keys}
+                yield _FilePiece(piece, constants, self.storage, file)
+        except SketchError as error:
+            if not str(error).startswith(("Could not reach", "Access to")):  # those have had all their tries
+                _fail_if_changed(self.storage, {file for file in files.values() if file.url in str(error)})
+            raise
+
+
+class _FilePiece(Overlay):
+    def __init__(self, piece: Piece, columns: Mapping[str, Column], storage: Storage, file: Input) -> None:
+        super().__init__(piece, columns)
+        self._storage, self._file = storage, file
+
+    def column(self, name: str) -> Column:
+        try:
+            return super().column(name)
+        except SketchError:
+            _fail_if_changed(self._storage, [self._file])
+            raise
+
+
+def _fail_if_changed(storage: Storage, files: Iterable[Input]) -> None:
+    for file in files:
+        if storage.has_changed(file):
+            raise changed(file.url) from None
 
 
 def _constant(value: pa.Scalar, nrows: int) -> pa.Array:

@@ -6,9 +6,11 @@ import re
 from collections.abc import Iterable
 
 from daskketch.errors import SketchError, warn
+from daskketch.sources.failures import is_denied
 from daskketch.sources.hive import above_partitions
 from daskketch.sources.retry import request_pool
-from daskketch.sources.storage import WEB_PROTOCOLS, Storage
+from daskketch.sources.secrets import WEB_PROTOCOLS
+from daskketch.sources.storage import Storage
 
 _LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata": "Iceberg"}
 _MARK = re.compile(
@@ -64,7 +66,7 @@ def _candidates(bases: set[str], folders: set[str]) -> set[str]:
 
 
 def _probe(storage: Storage, folders: set[str]) -> dict[str, str]:
-    if storage.protocol in WEB_PROTOCOLS:
+    if storage.protocol.rpartition("::")[2] in WEB_PROTOCOLS:
         return {}
 
     def look(log: str) -> list[str]:
@@ -77,8 +79,10 @@ def _probe(storage: Storage, folders: set[str]) -> dict[str, str]:
         def look_if_allowed() -> list[str]:
             try:
                 return look(log)
-            except (FileNotFoundError, NotADirectoryError, PermissionError):
-                return []
+            except OSError as error:
+                if isinstance(error, FileNotFoundError | NotADirectoryError) or is_denied(error):
+                    return []
+                raise
 
         return storage.attempt(log, look_if_allowed)
 

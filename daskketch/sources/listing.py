@@ -6,7 +6,7 @@ import posixpath
 import re
 import stat
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -16,9 +16,13 @@ from fsspec.utils import glob_translate
 from daskketch.errors import SketchError, listing, warn
 from daskketch.sources import lakehouse, s3
 from daskketch.sources.base import Input
+from daskketch.sources.failures import is_denied
 from daskketch.sources.hive import above_partitions
-from daskketch.sources.retry import request_pool
-from daskketch.sources.storage import WEB_PROTOCOLS, Storage, local_version, protocol_of, remote_version
+from daskketch.sources.retry import request_pool, retrying
+from daskketch.sources.secrets import WEB_PROTOCOLS, shown
+from daskketch.sources.storage import Storage, protocol_of
+from daskketch.sources.stores import SeveralStores, by_store
+from daskketch.sources.versions import local_version, qualified, qualified_url
 
 _MAGIC = re.compile(r"[*?\[]")
 _BOOKKEEPING = re.compile(r"/_(SUCCESS|(common_)?metadata|temporary|(started|committed)_\w+)(/|$)|\.crc$")
@@ -53,18 +57,12 @@ def list_files(
 ) -> Listing:
     if not paths or not all(paths):
         raise SketchError("No files found: the path, or the list of paths, is empty.")
-    if len({protocol_of(path) for path in paths}) > 1:
-        raise SketchError(
-            "The paths are on different filesystems. Sketch each apart, and merge the sketches."
-        )
-    storage = Storage(paths[0], storage_options)
-    urls = _without_bookkeeping([storage.locate(path) for path in paths])
-    found = [_find_local(storage, url) for url in urls] if storage.is_local else _find_remote(storage, urls)
-    _check_table_formats(storage, found)
-    entries = [entry for url, one in zip(urls, found, strict=True) for entry in _visible(url, one)]
+    searches = [(storage, _search(storage, urls)) for storage, urls in by_store(paths, storage_options)]
+    storage, found = searches[0] if len(searches) == 1 else _joined(searches)
+    entries = [entry for one in found for entry in one.entries]
 
     if root is not None:
-        root = (storage if protocol_of(root) == storage.protocol else Storage(root)).locate(root)
+        root = Storage(root).locate(root) if protocol_of(root) == "file" else root
     elif len(found) == 1:
         root = found[0].base
     else:
@@ -75,6 +73,33 @@ def list_files(
     )
     _refuse_repeats(files)
     return Listing(tuple(files), root, storage, frozenset(one.entries[0].url for one in found if one.named))
+
+
+def _search(storage: Storage, urls: list[str]) -> list[_Found]:
+    urls = _without_bookkeeping(urls)
+    found = [_find_local(storage, url) for url in urls] if storage.is_local else _find_remote(storage, urls)
+    _check_table_formats(storage, found)
+    return [one._replace(entries=_visible(url, one)) for url, one in zip(urls, found, strict=True)]
+
+
+def _joined(searches: Sequence[tuple[Storage, list[_Found]]]) -> tuple[Storage, list[_Found]]:
+    """The files of several stores. If their places differ, each URL gets its place, since paths may coincide."""
+    pairs = [(storage, one) for storage, found in searches for one in found]
+    places = [storage.place(one.entries[0].url) for storage, one in pairs]
+    apart = len(set(places)) > 1
+    homes, joined = {}, []
+    for (storage, one), place in zip(pairs, places, strict=True):
+        entries = []
+        for url, size, version in one.entries:
+            known = Input(url, url, size, version)
+            file = qualified(known) if apart else known
+            homes[file.url] = storage, known
+            entries.append(_Entry(file.url, size, file.version))
+        base = qualified_url(one.base, place) if apart else one.base
+        joined.append(
+            one._replace(base=posixpath.dirname(entries[0].url) if one.named else base, entries=entries)
+        )
+    return SeveralStores(homes), joined
 
 
 def _without_bookkeeping(urls: list[str]) -> list[str]:
@@ -131,7 +156,7 @@ def _visible(url: str, found: _Found) -> list[_Entry]:
     if doubtful:
         warn(f"Skipped {listing(doubtful)}: a leading '_' hides a file. Rename it or list it to read it.")
     if not kept:
-        raise SketchError(f"No files found at {url}. Check the path.")
+        raise SketchError(f"No files found at {shown(url)}. Check the path.")
     return kept
 
 
@@ -184,8 +209,7 @@ def _walk(path: str, parents: frozenset[tuple[int, int]] = frozenset()) -> Itera
 
 
 def _find_remote(storage: Storage, urls: Sequence[str]) -> list[_Found]:
-    filesystem = storage.filesystem
-    filesystem.invalidate_cache()
+    storage.filesystem.invalidate_cache()
     by_folder = Counter(map(posixpath.dirname, urls))
     crowded = [folder for folder, count in by_folder.items() if count >= _MANY_IN_ONE_FOLDER]
     with request_pool() as pool:
@@ -199,57 +223,64 @@ def _find_remote(storage: Storage, urls: Sequence[str]) -> list[_Found]:
             return storage.attempt(url, lambda: _find_one_remote(storage, url))
 
         found = list(pool.map(find, urls))
-    filesystem.invalidate_cache()
+    storage.filesystem.invalidate_cache()
     return found
 
 
 def _peek(storage: Storage, folder: str) -> list[_Entry]:
     """The files right in `folder`: one listing saves a request for each. Nothing if that is not allowed."""
-    if storage.protocol in WEB_PROTOCOLS:
+    if _is_on_web(storage):
         return []
     try:
-        return _entries(storage, storage.attempt(folder, lambda: storage.filesystem.ls(folder, detail=True)))
+        return storage.attempt(folder, lambda: _entries(storage, storage.entries(folder, deep=False)))
     except SketchError:
         return []
 
 
-def _entries(storage: Storage, infos: Any) -> list[_Entry]:
-    return [
-        _Entry(storage.filesystem.unstrip_protocol(info["name"]), info["size"], remote_version(info))
-        for info in infos
-        if info["type"] == "file" and not info["name"].endswith("/")
-    ]
+def _is_on_web(storage: Storage) -> bool:
+    return storage.protocol.rpartition("::")[2] in WEB_PROTOCOLS
+
+
+def _entries(storage: Storage, infos: Iterable[Mapping[str, Any]]) -> list[_Entry]:
+    files = (info for info in infos if info["type"] == "file" and not info["name"].endswith("/"))
+    named = ((storage.filesystem.unstrip_protocol(info["name"]), info) for info in files)
+    return [_Entry(url, info["size"], storage.version(url, info)) for url, info in named]
 
 
 def _find_one_remote(storage: Storage, url: str) -> _Found:
-    filesystem = storage.filesystem
-    on_web = storage.protocol in WEB_PROTOCOLS
-    if _MAGIC.search(url) and not on_web and (matches := _glob_remote(storage, url)).entries:
+    on_s3 = storage.protocol in s3.PROTOCOLS
+    path = url.partition(s3.VERSION_QUERY)[0] if on_s3 else url
+    only_file = _is_on_web(storage) or path != url
+    if _MAGIC.search(url) and not only_file and (matches := _glob_remote(storage, url)).entries:
         return matches
     # Whichever is likelier is tried first, since each try is a round trip.
-    seems_folder = not on_web and "." not in url.rpartition("/")[2]
+    seems_folder = not only_file and "." not in url.rpartition("/")[2]
     if seems_folder and (below := _list_folder(storage, url)).entries:
         return below
     try:
-        info = filesystem.info(storage.path(url))
+        info = storage.info(url)
     except FileNotFoundError:
-        if storage.protocol in s3.PROTOCOLS:  # its error tells a missing bucket from a missing key
-            filesystem.call_s3("list_objects_v2", Bucket=filesystem.split_path(url)[0], MaxKeys=1)
+        if on_s3:  # its error tells a missing bucket from a missing key
+            bucket = storage.filesystem.split_path(url)[0]
+            retrying(lambda: storage.filesystem.call_s3("list_objects_v2", Bucket=bucket, MaxKeys=1))
         raise
     is_file = info["type"] == "file"
     if is_file and info["size"] is None:
         raise SketchError(f"The server does not give the size of {url}. Download the file first.")
     # An empty object may only mark a folder of the same name.
-    if not (is_file and info["size"]) and ((below := _list_folder(storage, url)).entries or not is_file):
+    may_be_folder = not only_file and not (is_file and info["size"])
+    if may_be_folder and ((below := _list_folder(storage, url)).entries or not is_file):
         return below
-    return _Found(posixpath.dirname(url), [_Entry(url, info["size"], remote_version(info))], named=True)
+    return _Found(
+        posixpath.dirname(path), [_Entry(url, info["size"], storage.version(url, info))], named=True
+    )
 
 
 def _list_folder(storage: Storage, url: str) -> _Found:
     try:
-        entries = _entries(storage, storage.filesystem.find(url, detail=True).values())
-    except PermissionError:
-        if storage.filesystem.info(url)["type"] != "file":  # one may be allowed to read but not to list
+        entries = _entries(storage, storage.entries(url))
+    except OSError as error:
+        if not is_denied(error) or storage.info(url)["type"] != "file":  # one may read and yet not list
             raise
         entries = []
     return _Found(url, [entry for entry in entries if entry.url.startswith(_inside(url))], complete=True)
@@ -259,9 +290,11 @@ def _glob_remote(storage: Storage, pattern: str) -> _Found:
     """One listing below the pattern's fixed start. A folder that matches brings all that is in it."""
     base = _MAGIC.split(pattern, maxsplit=1)[0].rpartition("/")[0]
     if base.endswith(":/"):
-        raise SketchError(f"{pattern} has a wildcard in its bucket. Name each bucket in full.")
+        raise SketchError(f"{shown(pattern)} has a wildcard in its bucket. Name each bucket in full.")
     rest = pattern[len(_inside(base)) :]
-    narrowed = {"prefix": _MAGIC.split(rest)[0]} if storage.protocol in s3.PROTOCOLS else {}
+    # A directory bucket lists only by a prefix that ends in a slash.
+    narrows = storage.protocol in s3.PROTOCOLS and not s3.is_directory_bucket(base)
+    prefix = _MAGIC.split(rest)[0] if narrows else ""
     matcher, start = re.compile(glob_translate(rest)), len(_inside(base))
 
     def matches(url: str) -> bool:
@@ -270,10 +303,10 @@ def _glob_remote(storage: Storage, pattern: str) -> _Found:
             below = below.rpartition("/")[0]
         return bool(below)
 
-    entries = _entries(storage, storage.filesystem.find(base, detail=True, **narrowed).values())
+    entries = _entries(storage, storage.entries(base, prefix))
     kept = [entry for entry in entries if matches(entry.url)]
     tables = lakehouse.tables_among([entry.url for entry in entries])
     for folder, name in tables.items():
         if any(entry.url.startswith(_inside(folder)) for entry in kept):
             raise lakehouse.refusal(folder, name)
-    return _Found(base, kept, complete=not narrowed.get("prefix"))
+    return _Found(base, kept, complete=not prefix)

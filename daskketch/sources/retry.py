@@ -16,7 +16,14 @@ FIRST_PAUSE = 0.05
 LONGEST_PAUSE = 10.0
 
 PASSING_STATUSES = {408, 429, 500, 502, 503, 504}
-_PASSING_CODES = {"SlowDown", "RequestTimeout", "Throttling", "ThrottlingException", "InternalError"}
+_PASSING_CODES = {
+    "SlowDown",
+    "RequestTimeout",
+    "Throttling",
+    "ThrottlingException",
+    "InternalError",
+    "XAmzContentSHA256Mismatch",
+}
 # Matched by name, so that no client library need be installed.
 _BROKEN_TRANSFERS = {
     "ConnectionError",
@@ -37,6 +44,7 @@ _UNREACHABLE = {
     "gaierror",
 }
 _ATTEMPTS_IF_UNREACHABLE = 4
+_GIVEN_UP = "daskketch_given_up"  # marks an exception whose request has had all its tries
 
 _jitter = random.Random()  # its own, so that a retry leaves the user's random state alone
 _thread = threading.local()
@@ -57,6 +65,8 @@ def reply_of(error: BaseException) -> tuple[int | None, str | None]:
     if isinstance(response, dict):
         status = response.get("ResponseMetadata", {}).get("HTTPStatusCode")
         return status, response.get("Error", {}).get("Code")
+    if type(error) is OSError and str(error).startswith("Forbidden: "):  # how gcsfs reports a 403
+        return 403, None
     status = getattr(error, "code" if type(error).__name__ == "HttpError" else "status", None)  # gcsfs: code
     if isinstance(status, int):
         return status, None
@@ -76,7 +86,10 @@ def _attempts_for(error: BaseException) -> int:
 
 
 def retrying(call: Callable[[], T]) -> T:
-    """The result of `call`, tried again after throttling, resets and short reads."""
+    """The result of `call`, tried again after throttling, resets and short reads.
+
+    `call` may retry its own requests with this function. Their tries are then not multiplied.
+    """
     failures, abandoned = 0, getattr(_thread, "abandoned", None) or threading.Event()
     while True:
         try:
@@ -84,7 +97,8 @@ def retrying(call: Callable[[], T]) -> T:
         except Exception as error:
             failures += 1
             pause = min(LONGEST_PAUSE, FIRST_PAUSE * 2 ** (failures - 1)) * _jitter.uniform(0.5, 1.0)
-            if failures >= _attempts_for(error) or abandoned.wait(pause):
+            if hasattr(error, _GIVEN_UP) or failures >= _attempts_for(error) or abandoned.wait(pause):
+                setattr(error, _GIVEN_UP, True)
                 raise
 
 

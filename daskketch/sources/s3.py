@@ -6,9 +6,11 @@ import ssl
 import threading
 import time
 from collections import defaultdict, deque
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from functools import cache, lru_cache
+from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import SplitResult, urlsplit
 from urllib.request import getproxies, proxy_bypass
@@ -18,15 +20,20 @@ import pyarrow as pa
 from fsspec.asyn import sync
 from fsspec.utils import tokenize
 
-from daskketch.sources.retry import PASSING_STATUSES, Busy, ShortRead
-from daskketch.sources.secrets import credentials_in
+from daskketch.sources.retry import PASSING_STATUSES, Busy, ShortRead, retrying
 
 PROTOCOLS = ("s3", "s3a")
+VERSION_QUERY = "?versionId="
 _CONNECTIONS = 128
 _SIGNATURE_SECONDS = 60
 _TIMEOUT_SECONDS = 30
 _PLAIN_OPTIONS = {"key", "secret", "token", "anon", "profile", "endpoint_url", "use_ssl", "cache_regions"}
 _PLAIN_CLIENT_OPTIONS = {"region_name", "endpoint_url"}
+_CREDENTIAL_FILES = {
+    "AWS_SHARED_CREDENTIALS_FILE": "~/.aws/credentials",
+    "AWS_CONFIG_FILE": "~/.aws/config",
+    "BOTO_CONFIG": "~/.boto",
+}
 
 
 class Range(NamedTuple):
@@ -42,7 +49,7 @@ class Client:
     """
 
     def __init__(self, options: Mapping[str, Any], *, signs_plainly: bool) -> None:
-        # botocore's retries are off, since ours would multiply them.
+        # The retries of botocore and of s3fs are off, since ours would multiply them.
         config = {"max_pool_connections": _CONNECTIONS, "retries": {"total_max_attempts": 1}}
         if signs_plainly:
             config["signature_version"] = "s3v4"
@@ -51,6 +58,7 @@ class Client:
             "skip_instance_cache": True,
         }
         self.filesystem = fsspec.filesystem("s3", **{**options, **ours})
+        self.filesystem.retries = 1
         self.filesystem.connect()
         self._plain = (
             signs_plainly
@@ -61,21 +69,51 @@ class Client:
         self._idle: dict[str, deque[http.client.HTTPConnection]] = defaultdict(deque)
         self._signed = lru_cache(maxsize=256)(self._sign)
 
-    def get(self, url: str, start: int, end: int, etag: str) -> Range:
+    def _object(self, url: str) -> dict[str, str]:
+        """The arguments by which a request names an object."""
+        url, _, version = url.partition(VERSION_QUERY)
         bucket, key, _ = self.filesystem.split_path(url)
+        return {"Bucket": bucket, "Key": key} | ({"VersionId": version} if version else {})
+
+    def info(self, url: str) -> dict[str, Any]:
+        if VERSION_QUERY not in url:
+            return self.filesystem.info(url)
+        reply = self.filesystem.call_s3("head_object", **self._object(url), **self.filesystem.req_kw)
+        return reply | {"type": "file", "size": reply["ContentLength"]}
+
+    def objects(self, folder: str, start: str = "", *, deep: bool = True) -> Iterator[dict[str, Any]]:
+        """The objects in `folder` whose names begin with `start`. Each page of the listing is retried alone."""
+        bucket, key, _ = self.filesystem.split_path(folder)
+        prefix = (f"{key.rstrip('/')}/" if key else "") + start
+        arguments = {"Bucket": bucket, "Prefix": prefix, **self.filesystem.req_kw}
+        if not deep:
+            arguments["Delimiter"] = "/"
+        while True:
+            page = retrying(lambda: self.filesystem.call_s3("list_objects_v2", **arguments))
+            for entry in page.get("Contents", ()):
+                yield entry | {"name": f"{bucket}/{entry['Key']}", "type": "file", "size": entry["Size"]}
+            if not page.get("IsTruncated"):
+                return
+            arguments["ContinuationToken"] = page["NextContinuationToken"]
+
+    def get(self, url: str, start: int, end: int, etag: str) -> Range:
+        named = self._object(url)
+        bucket = named["Bucket"]
         span, match = f"bytes={start}-{end - 1}", f'"{etag}"' if etag else None
         if self._plain and bucket not in self._refusing:
             target = self._signed(url, int(time.time() // _SIGNATURE_SECONDS))
             headers = {"Range": span} | ({"If-Match": match} if match else {})
             if target and (found := self._get_directly(target, headers, end - start)):
                 return found
-        arguments = {"Bucket": bucket, "Key": key, "Range": span} | ({"IfMatch": match} if match else {})
+        arguments = named | {"Range": span} | ({"IfMatch": match} if match else {})
         found = sync(self.filesystem.loop, self._get_with_botocore, arguments)
         self._refusing.add(bucket)
         return found
 
     def _sign(self, url: str, period: int) -> SplitResult | None:
-        target = urlsplit(self.filesystem.url(url, expires=15 * _SIGNATURE_SECONDS))
+        url, _, version = url.partition(VERSION_QUERY)
+        pinned = {"VersionId": version} if version else {}
+        target = urlsplit(self.filesystem.url(url, expires=15 * _SIGNATURE_SECONDS, **pinned))
         return None if _is_proxied(target.scheme, target.netloc) else target
 
     def _get_directly(self, target: SplitResult, headers: dict[str, str], length: int) -> Range | None:
@@ -152,18 +190,33 @@ def _is_proxied(scheme: str, host: str) -> bool:
     return scheme in getproxies() and not proxy_bypass(host)
 
 
-_clients: dict[tuple[int, str], Client] = {}
+def is_directory_bucket(url: str) -> bool:
+    """Whether `url` is in a directory bucket, or in an access point of one."""
+    return url.partition("://")[2].partition("/")[0].endswith(("--x-s3", "--xa-s3"))
+
+
+def _credential_sources() -> str:
+    """A digest of the variables and files that botocore takes credentials from. It reads them only once."""
+    sources: list[Any] = sorted(pair for pair in os.environ.items() if pair[0].startswith("AWS_"))
+    for variable, default in _CREDENTIAL_FILES.items():
+        with suppress(OSError):
+            sources.append(Path(os.path.expanduser(os.environ.get(variable, default))).read_bytes())
+    return tokenize(sources)
+
+
+_clients: dict[tuple[int, str], tuple[str, Client]] = {}
 _connecting = threading.Lock()
 
 
-def connect(url: str, options: Mapping[str, Any]) -> Client:
-    """One client for all the threads and tasks of a process, since a new one costs many requests' time."""
-    if credentials := credentials_in(url):
-        options = {**options, "key": credentials[0], "secret": credentials[1]}
-    signs_plainly = "--x-s3" not in url and "://arn:" not in url  # directory buckets and access points do not
-    environment = sorted(pair for pair in os.environ.items() if pair[0].startswith("AWS_"))
-    identity = (os.getpid(), tokenize(options, environment, signs_plainly))
+def connect(url: str, options: Mapping[str, Any], refused: Client | None = None) -> Client:
+    """One client for all the threads and tasks of a process, since a new one costs many requests' time.
+
+    It is replaced when the sources of its credentials change, or if it is the one that the store `refused`.
+    """
+    signs_plainly = not is_directory_bucket(url) and "://arn:" not in url
+    identity, sources = (os.getpid(), tokenize(options, signs_plainly)), _credential_sources()
     with _connecting:
-        if identity not in _clients:
-            _clients[identity] = Client(options, signs_plainly=signs_plainly)
-        return _clients[identity]
+        known = _clients.get(identity)
+        if known is None or known[0] != sources or known[1] is refused:
+            known = _clients[identity] = sources, Client(options, signs_plainly=signs_plainly)
+        return known[1]

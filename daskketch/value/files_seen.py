@@ -2,21 +2,54 @@
 
 import posixpath
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
-from urllib.parse import urlsplit
 
 from daskketch.engine import store
 from daskketch.errors import SketchError, listing, warn
 from daskketch.sources.base import Input
 from daskketch.sources.retry import request_pool
-from daskketch.sources.storage import Storage, protocol_of
+from daskketch.sources.secrets import WEB_PROTOCOLS
+from daskketch.sources.storage import ARCHIVE_PROTOCOLS, Storage, protocol_of
+from daskketch.sources.versions import identity, place_of, qualified, respelled, same_version, tag_of
 from daskketch.value.coverage import Coverage
 from daskketch.value.overlap import same_content
 
 _AGAIN = "A sketch cannot give rows back, so sketch all the data again."
 _IF_COPIED = "If the same data were only copied or restored, pass copied=True."
+
+
+def matched(coverage: Sequence[Coverage], listed: Sequence[Input], copied: bool) -> tuple[Coverage, ...]:
+    """The coverage with each file that is among `listed` spelled as it is there, so that URLs can be compared."""
+    by_url, by_identity = {file.url: file for file in listed}, {identity(file): file for file in listed}
+    covered = {identity(file) for each in coverage for file in each.inputs}
+
+    def match(file: Input) -> Input:
+        twin = by_url.get(file.url)
+        if twin is None or identity(twin) != identity(file):
+            twin = by_identity.get(identity(file), twin)
+        if twin is None:
+            return file
+        if identity(twin) != identity(file) and not _is_same_elsewhere(file, twin, copied):
+            if identity(twin) in covered:  # the sketch was merged from both
+                return qualified(file)
+            raise SketchError(
+                f"The sketch covers {file.url} from another archive, host or query. If these are other rows, "
+                "list both, or sketch them with another seed and merge."
+                + f" {_IF_COPIED}"
+                * (file.size == twin.size)
+            )
+        return respelled(file, twin)
+
+    return tuple(replace(each, inputs=tuple(map(match, each.inputs))) for each in coverage)
+
+
+def _is_same_elsewhere(file: Input, twin: Input, copied: bool) -> bool:
+    """Whether a file at the same URL but in another place is to be compared with the covered one."""
+    if not place_of(file):  # older sketch files do not name the place
+        return True
+    same_tag = bool(tag_of(file)) and same_version(file.version, twin.version) is True
+    return file.size == twin.size and (copied or same_tag)
 
 
 def relocated(coverage: Sequence[Coverage], listed: Sequence[Input], copied: bool) -> tuple[Coverage, ...]:
@@ -68,32 +101,60 @@ def relocated(coverage: Sequence[Coverage], listed: Sequence[Input], copied: boo
 def confirmed(
     coverage: Sequence[Coverage],
     listed: Sequence[Input],
-    storage_options: Mapping[str, Any] | None,
+    stores: Sequence[tuple[Storage, list[str]]],
     copied: bool,
 ) -> tuple[Coverage, ...]:
-    """Make sure that each covered file is as it was. Those that are not among `listed` are looked up."""
+    """Make sure that each covered file is as it was.
+
+    Those that are not among `listed` are looked up in `stores`, which are those of the new data.
+    """
     now: dict[str, Input | None] = {file.url: file for file in listed}
-    absent = [file.url for each in coverage for file in each.inputs if file.url not in now]
+    absent = [file for each in coverage for file in each.inputs if file.url not in now]
     # A sketch may be a stranger's, so it must not send the user's credentials to a store of its own choice.
-    stores = {_store_of(listed[0].url), _store_of("/")}
-    reachable = [url for url in absent if _store_of(url) in stores]
-    if elsewhere := [url for url in absent if _store_of(url) not in stores]:
-        warn(
-            f"Did not check that {listing(elsewhere, 3)} are unchanged: they are not where the new data are."
-        )
+    known = {_store_of(url, storage.place(url)): storage for storage, urls in stores for url in urls}
+    known[_store_of("/", "")] = Storage("/")
+
+    def look_up(file: Input) -> Input | None:
+        """`file` itself if it is out of reach."""
+        on_web = protocol_of(file.url) in WEB_PROTOCOLS
+        storage = known.get(_store_of(file.url, place_of(file)))
+        if storage is None or (on_web and place_of(file)):  # its query was not kept
+            return file
+        try:
+            return store.look_up(storage, file.url)
+        except SketchError as error:
+            if on_web and str(error).startswith("Access to"):  # nor was its signature
+                return file
+            raise
+
     with request_pool() as pool:
-        found = pool.map(lambda url: store.look_up(Storage(url, storage_options), url), reachable)
-        now.update(zip(reachable, found, strict=True))
+        now.update(zip((file.url for file in absent), pool.map(look_up, absent), strict=True))
+    if elsewhere := [file.url for file in absent if now[file.url] is file]:
+        warn(
+            f"Did not check that {listing(elsewhere, 3)} are unchanged: they are not where the new data are, "
+            "or need a query that a sketch does not keep."
+        )
+    unversioned = []
 
     def checked(file: Input) -> Input:
-        present = now.get(file.url, file)
+        present = now[file.url]
         if present is None:
             raise SketchError(f"{file.url}, which the sketch covers, is gone. {_AGAIN}")
-        if present.size != file.size or not (copied or present.version == file.version):
+        same = present is file or copied or same_version(present.version, file.version)
+        if present.size != file.size or same is False:
             raise _changed(present, present.size == file.size)
+        if same is None:
+            unversioned.append(file.url)
         return replace(present, key=file.key)
 
-    return tuple(replace(each, inputs=tuple(map(checked, each.inputs))) for each in coverage)
+    result = tuple(replace(each, inputs=tuple(map(checked, each.inputs))) for each in coverage)
+    if unversioned:
+        warn(
+            f"Cannot tell whether {listing(unversioned, 3)} changed since they were sketched: the sizes are the "
+            "same, but no ETag or modification time shows it. If they did, sketch all the data again. "
+            "If not, copied=True ends this warning."
+        )
+    return result
 
 
 def _changed(present: Input, doubt: bool) -> SketchError:
@@ -102,9 +163,11 @@ def _changed(present: Input, doubt: bool) -> SketchError:
     )
 
 
-def _store_of(url: str) -> tuple[str, str]:
+def _store_of(url: str, place: str) -> tuple[str, str]:
     protocol = protocol_of(url)
-    return protocol, "" if protocol == "file" else urlsplit(url).netloc
+    if protocol in ARCHIVE_PROTOCOLS or (place and protocol not in WEB_PROTOCOLS):
+        return protocol, place
+    return protocol, "" if protocol == "file" else url.split("/")[2]
 
 
 def _joined(root: str, key: str) -> str:

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 from daskketch.errors import SketchError, warn
 from daskketch.sources.base import Input
-from daskketch.sources.storage import local_version, protocol_of
+from daskketch.sources.storage import protocol_of
+from daskketch.sources.versions import identity, local_version, place_of, same_version
 from daskketch.value.coverage import Coverage
 
 _SAMPLE_BYTES = 16 << 10
@@ -49,7 +50,7 @@ def same_content(first: Input, second: Input) -> bool | None:
     marks = content_mark(first), content_mark(second)
     if None not in marks:
         return marks[0] == marks[1]
-    return True if first.version == second.version else None
+    return same_version(first.version, second.version) or None
 
 
 def check_apart(sketches: Sequence[Sequence[Coverage]], one_response: bool) -> None:
@@ -60,11 +61,18 @@ def check_apart(sketches: Sequence[Sequence[Coverage]], one_response: bool) -> N
         for each in coverage
         for file in each.inputs
     ]
-    for first, second in _sharing(files, lambda file: file.url):
+    for first, second in chain(_sharing(files, identity), _of_unknown_place(files)):
         mend = "Leave one out, or use update() to add only the new files."
         if first.filters != second.filters:
             mend = "Their filters differ but may overlap: sketch once, with filters=[[first], [second]]."
         raise SketchError(f"Two of the sketches cover {first.file.url}, {_TWICE}. {mend}")
+
+    for first, _ in _sharing(files, lambda file: file.url if place_of(file).startswith("query-") else None):
+        warn(
+            f"Two of the sketches cover {first.file.url}, with different queries. If those select the same rows, "
+            "the rows now count twice."
+        )
+        break
 
     sizes = {first.file.size for first, _ in _sharing(files, lambda file: file.size)}
     files = [each for each in files if each.file.size in sizes]
@@ -79,6 +87,12 @@ def check_apart(sketches: Sequence[Sequence[Coverage]], one_response: bool) -> N
             f"{doubtful[0].file.url} and {doubtful[1].file.url} have the same name and size, and could not be "
             "compared. If one is a copy of the other, its rows now count twice."
         )
+
+
+def _of_unknown_place(files: Sequence[_Covered]) -> Iterator[tuple[_Covered, _Covered]]:
+    """Files at one URL, unless both name their archive, host or query."""
+    pairs = _sharing(files, lambda file: file.url)
+    return (pair for pair in pairs if not (place_of(pair[0].file) and place_of(pair[1].file)))
 
 
 def _check_totals(sketches: Sequence[Sequence[Coverage]], one_response: bool) -> None:
