@@ -14,7 +14,9 @@ _BUCKET_PROTOCOLS = ("s3", "s3a", "gs", "gcs")  # their URLs have no port
 _PATH_PROTOCOLS = ("file", "local", "memory", "zip", "tar")  # their URLs have no host
 
 # The outer links of a chained URL, such as "zip://a.csv::" or "simplecache::".
-_OUTER_LINKS = re.compile(r"(?is)(?:(?!(?:s3a?|gc?s|https?|s?ftp|ssh|smb)://)\w+(?:://.*?)?::)*")
+# A password may hold "::" too, so a link that names a server or starts with "user:" is the last.
+_LAST_LINK = r"(?:s3a?|gc?s|https?|s?ftp|ssh|smb)://|(?!zip|tar)\w+://[^/:]*:[^:].*@"
+_OUTER_LINKS = re.compile(rf"(?is)(?:(?!{_LAST_LINK})\w+(?:://.*?)?::)*")
 _USER = re.compile(r"(?!arn:)([^/:?#\[]*):")
 _PORT = re.compile(r"\d+[/?#]")
 # An "@" ends the password only if a host or a bucket follows it.

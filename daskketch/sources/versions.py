@@ -104,4 +104,7 @@ def respelled(file: Input, like: Input) -> Input:
 
 def identity(file: Input) -> str:
     """The same for two inputs just if they are one file, in whatever version."""
-    return qualified(file).url.partition("?versionId=")[0]
+    # An older sketch file may have kept the query of a web address.
+    return qualified(file).url.partition(
+        "?" if file.url.startswith(("http://", "https://")) else "?versionId="
+    )[0]

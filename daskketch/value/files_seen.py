@@ -39,6 +39,8 @@ def matched(coverage: Sequence[Coverage], listed: Sequence[Input], copied: bool)
                 + f" {_IF_COPIED}"
                 * (file.size == twin.size)
             )
+        if "?" in file.url and protocol_of(file.url) in WEB_PROTOCOLS:  # an older sketch file kept the query
+            file = replace(file, key=file.key.partition("?")[0])
         return respelled(file, twin)
 
     return tuple(replace(each, inputs=tuple(map(match, each.inputs))) for each in coverage)
