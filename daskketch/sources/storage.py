@@ -78,7 +78,13 @@ class Storage:
         address = Address.of(url)
         if address.userinfo is not None and self.protocol != "git":  # there, "path:ref@" is no password
             url = address.outer + address.innermost
-        return self.attempt(url, lambda: fsspec.url_to_fs(url, **self._options))
+        options = self._options
+        if (
+            scheme := protocol_of(address.scheme)
+        ) in WEB_PROTOCOLS:  # an archive or a cache makes the requests
+            given = options.get(scheme) or {}
+            options = options | {scheme: {**given, "headers": web.uncompressed(given.get("headers"))}}
+        return self.attempt(url, lambda: fsspec.url_to_fs(url, **options))
 
     @cached_property
     def _s3(self) -> s3.Client:

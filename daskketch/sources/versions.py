@@ -15,7 +15,16 @@ from daskketch.sources.base import Input
 
 _TIME = "at "  # starts a version that is a time. Alone, it says that the store gave no version.
 _TAG_NAMES = ("ETag", "etag", "CRC", "Content-MD5", "Digest", "blob_id", "sha")
-_TIME_NAMES = ("LastModified", "last_modified", "mtime", "updated", "modify", "modificationTime", "created")
+_TIME_NAMES = (
+    "LastModified",
+    "Last-Modified",
+    "last_modified",
+    "mtime",
+    "updated",
+    "modify",
+    "modificationTime",
+    "created",
+)
 
 
 def local_version(status: os.stat_result) -> str:

@@ -55,12 +55,15 @@ def get(filesystem: Any, address: str, start: int, end: int) -> tuple[memoryview
     return memoryview(data), found
 
 
+def uncompressed(headers: Any) -> dict[str, str]:
+    """`headers`, asking for the bytes as stored. A server that compresses would send ranges of the result."""
+    kept = {name: value for name, value in dict(headers or {}).items() if name.lower() != "accept-encoding"}
+    return kept | {"Accept-Encoding": "identity"}
+
+
 async def _ask(filesystem: Any, method: str, address: str, span: str = "") -> tuple[bytes, dict[str, Any]]:
     options = {"allow_redirects": True, **filesystem.kwargs}
-    given = dict(options.pop("headers", None) or {})
-    headers = {name: value for name, value in given.items() if name.lower() != "accept-encoding"}
-    # A server that compresses on request would send a range of the compressed bytes.
-    headers |= {"Accept-Encoding": "identity"} | ({"Range": span} if span else {})
+    headers = uncompressed(options.pop("headers", None)) | ({"Range": span} if span else {})
     session = await filesystem.set_session()
     async with session.request(method, filesystem.encode_url(address), headers=headers, **options) as reply:
         if reply.status >= 400:

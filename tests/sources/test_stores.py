@@ -345,6 +345,7 @@ def test_no_query_reaches_a_file_or_an_error(site, tmp_path, name, outer):
     made = sketch(url, checkpoint=tmp_path / "kept")
     made.save(tmp_path / "s.parquet")
     assert HIDDEN not in str(made.summary())
+    assert {headers["Accept-Encoding"] for _, _, headers in site.requests} == {"identity"}
     assert not [path for path in tmp_path.rglob("*.*") if HIDDEN.encode() in path.read_bytes()]
     for status in (403, 404, 400):
         site.answer = lambda *_, status=status: (status, b"")
