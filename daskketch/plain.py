@@ -17,7 +17,7 @@ _AS_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
     "float": (float, repr, float),
     "bytes": (bytes, bytes.hex, bytes.fromhex),
     "decimal": (Decimal, str, Decimal),
-    "fraction": (Fraction, str, Fraction),
+    "fraction": (Fraction, str, lambda text: Fraction(*map(int, text.split("/")))),
     "timestamp": (dt.datetime, lambda value: value.isoformat(), pd.Timestamp),
     "date": (dt.date, dt.date.isoformat, dt.date.fromisoformat),
     "time": (dt.time, dt.time.isoformat, dt.time.fromisoformat),
@@ -71,7 +71,12 @@ class Encoder:
             return _AS_TEXT[kind][2](value)
         if kind == "pairs":
             return {self.decode(key): self.decode(item) for key, item in value}
-        return np.array(self.decode(value)) if kind == "array" else self.decode_other(kind, value)
+        if kind != "array":
+            return self.decode_other(kind, value)
+        items = self.decode(value)
+        if not all(isinstance(item, int | float) for item in np.array(items, object).ravel()):
+            raise ValueError("an array holds more than numbers")  # text would be padded to its longest item
+        return np.array(items)
 
     def decode_other(self, kind: str, value: Any) -> Any:
         raise ValueError(f"values of the kind {kind!r} are not known")

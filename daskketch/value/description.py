@@ -80,9 +80,15 @@ def describe_record(record: Record) -> dict[str, Any]:
     return {**describe_design(record.design), **encode(rest), "coverage": coverage}
 
 
-def record_of(description: dict[str, Any], arrays: dict[str, Any]) -> Record:
-    """`arrays` holds the fields of `Compressed` that the description lacks."""
+def decoded(description: dict[str, Any]) -> dict[str, Any]:
+    """The options in `coverage` stay as they were written, since they are compared in that form."""
     told = {name: decode(value) for name, value in description.items() if name != "coverage"}
+    told["coverage"] = [{**each, "totals": decode(each["totals"])} for each in description["coverage"]]
+    return told
+
+
+def record_of(told: dict[str, Any], arrays: dict[str, Any]) -> Record:
+    """`told` is the decoded description, and `arrays` holds the fields of `Compressed` that it lacks."""
     recipe = Recipe(**{name: told["recipe"][name] for name in _RECIPE})
     roles = {
         role: tuple(
@@ -127,9 +133,9 @@ def record_of(description: dict[str, Any], arrays: dict[str, Any]) -> Record:
             tuple(Input(*file) for file in each["inputs"]),
             each["filters"],
             each["csv"],
-            tuple(decode(each["totals"])),
+            tuple(each["totals"]),
         )
-        for each in description["coverage"]
+        for each in told["coverage"]
     )
     reading = told["reading"] and Reading(**{name: told["reading"][name] for name in _READING})
     basis = Basis(cells, Observed(told["styles"], orders))

@@ -17,9 +17,10 @@ from daskketch.plain import as_text
 from daskketch.sources.base import Input
 from daskketch.sources.parquet.footers import read_tail
 from daskketch.sources.storage import Storage
-from daskketch.value.description import describe_record, record_of
+from daskketch.value.description import decoded, describe_record, record_of
 from daskketch.value.record import Record
 from daskketch.value.table import from_columns, to_columns
+from daskketch.value.validation import check_description, check_record, check_table
 
 VERSION = 1
 _DESCRIPTION, _CHECKSUM = b"daskketch", b"daskketch.sha256"
@@ -45,11 +46,17 @@ def load(url: Any, storage_options: Options = None) -> Record:
     description = _description(storage, file)  # first, so that a large foreign file is never fetched
     data = storage.read(file)
     with _parsing(file.url):
-        table = _opened(data).read(use_threads=False)
+        parquet = _opened(data)
+        check_table(parquet, len(data))
+        table = parquet.read(use_threads=False)
         columns = {name: column.to_numpy() for name, column in zip(table.schema.names, table, strict=True)}
         if _sha256(map(np.ascontiguousarray, columns.values())) != description["sha256"]:
             raise ValueError("its values do not match their checksum")
-        return record_of(description, from_columns(columns, description))
+        told = decoded(description)
+        check_description(told, columns)
+        record = record_of(told, from_columns(columns, told))
+        check_record(record)
+        return record
 
 
 def is_saved_sketch(url: Any, storage_options: Options = None) -> bool:
@@ -119,6 +126,7 @@ def _parsing(url: str) -> Iterator[None]:
         pa.ArrowException,
         OSError,
         ValueError,
+        ArithmeticError,
         LookupError,
         TypeError,
         AttributeError,

@@ -61,8 +61,6 @@ def to_columns(record: Record) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
 def from_columns(columns: Mapping[str, np.ndarray], description: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of `Compressed` that have an entry for each row."""
     layout, J = description["layout"], description["recipe"]["J"]
-    if len(layout["cells"]) != len(description["cells"]):
-        raise ValueError("its cells and its columns differ in number")
 
     def matrix(names: list[str]) -> np.ndarray:
         return np.array([columns[name] for name in names], np.float64).T
