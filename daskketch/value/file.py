@@ -48,7 +48,9 @@ def load(url: Any, storage_options: Options = None) -> Record:
     with _parsing(file.url):
         parquet = _opened(data)
         check_table(parquet, len(data))
-        table = parquet.read(use_threads=False)
+        # Batches end at the count of rows that was checked, whatever a column says of itself.
+        batches = parquet.iter_batches(max(parquet.metadata.num_rows, 1), use_threads=False)
+        table = pa.Table.from_batches(batches, parquet.schema_arrow)
         columns = {name: column.to_numpy() for name, column in zip(table.schema.names, table, strict=True)}
         if _sha256(map(np.ascontiguousarray, columns.values())) != description["sha256"]:
             raise ValueError("its values do not match their checksum")

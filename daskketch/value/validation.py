@@ -137,12 +137,9 @@ def check_table(file: pq.ParquetFile, nbytes: int) -> None:
         all(str(each) in ("double", "int64") for each in schema.types), "a column is not of 8-byte numbers"
     )
     _require(len(set(schema.names)) == len(schema), "two columns have one name")
-    groups = [footer.row_group(at) for at in range(footer.num_row_groups)]
-    chunks = [group.column(at) for group in groups for at in range(group.num_columns)]
-    claimed = max(
-        8 * len(schema) * max(footer.num_rows, sum(abs(group.num_rows) for group in groups)),
-        sum(max(8 * chunk.num_values, chunk.total_uncompressed_size, 0) for chunk in chunks),
-    )
+    # The columns' own entries are not consulted, since Arrow aborts the process on a damaged one.
+    nrows = sum(abs(footer.row_group(at).num_rows) for at in range(footer.num_row_groups))
+    claimed = 8 * len(schema) * max(footer.num_rows, nrows)
     _require(claimed <= _ALWAYS_READ + _MOST_COMPRESSION * nbytes, "it claims far more values than it holds")
 
 

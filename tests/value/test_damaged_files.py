@@ -160,6 +160,6 @@ def test_a_small_file_that_unpacks_to_a_large_one_is_not_read(tmp_path, monkeypa
     (description, columns), _ = pair_of_sketches(tmp_path, "countsketch")
     zeros = dict.fromkeys(columns, np.zeros(1_000_000))
     path = write(tmp_path / "edited", description, zeros, compression="zstd")
-    monkeypatch.setattr(pq.ParquetFile, "read", lambda *_, **__: pytest.fail("the rows were read"))
+    monkeypatch.setattr(pq.ParquetFile, "iter_batches", lambda *_, **__: pytest.fail("the rows were read"))
     with pytest.raises(dsk.SketchError, match="far more values"):
         dsk.load(path)
