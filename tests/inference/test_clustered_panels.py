@@ -80,7 +80,7 @@ def test_widening_is_unknown_where_the_sketch_hides_the_clustered_error(options)
 def test_widening_is_right_where_the_clusters_outweigh_the_sketch():
     data, formula = states(2), "y ~ D + x | state + year"
     full = dsk.ols(formula, data, cluster="state", method="exact")
-    fits = [dsk.ols(formula, data, cluster="state", m=6000, seed=seed) for seed in range(5)]
+    fits = [dsk.ols(formula, data, cluster="state", m=20_000, seed=seed) for seed in range(5)]
     # The ratio of errors from 45 bands and from 60 clusters varies by about a tenth.
     assert_allclose(
         [fit.widening["D"] for fit in fits], [fit.bse["D"] / full.bse["D"] for fit in fits], rtol=0.3
