@@ -4,6 +4,7 @@ Workers record facts about the pieces that they read. The driver weighs those of
 reaches the user wherever the rows were read.
 """
 
+import html
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -63,6 +64,15 @@ def reads_clock(factor: Factor) -> bool:
     return bool(re.search(r"""['"]|\.dt\b""", factor.code)) or not is_safe(factor.code, factor.columns)
 
 
+def takes_lost_digits(factor: Factor, column: pa.Array | np.ndarray) -> bool:
+    """Whether a term such as `id % 10` divides numbers that reach it as floats, without their last digits."""
+    if "%" not in factor.code and "//" not in factor.code:
+        return False
+    if isinstance(column, pa.Array) and pa.types.is_decimal(column.type):
+        column = column.cast(pa.float64(), safe=False)
+    return values.has_long_floats(column)
+
+
 def note_zone(observed: Observed, name: str, dtype: pa.DataType, origin: str, *, clock: bool) -> None:
     """Refuse pieces whose times cannot be put on one clock. Times without a zone count as UTC."""
     zone = getattr(dtype, "tz", None)
@@ -119,8 +129,8 @@ def doubts(design: Design, basis: Basis) -> Iterator[str]:
         if not factor.is_column:
             if has(code, LONG_FLOATS):
                 yield (
-                    f"The term {factor.name!r} gives floating-point numbers that are too large for every digit "
-                    "to be kept, so distinct levels may have become equal. Store the levels in a column."
+                    f"The term {factor.name!r} works with floating-point numbers that are too large for every "
+                    "digit to be kept, so distinct values may have become equal. Store its values in a column."
                 )
             for name in factor.columns:
                 if has(reference(name), Fact.OFFSETS) and reads_clock(factor):
@@ -158,7 +168,7 @@ def _about_text(name: str, code: str, levels: Sequence[str]) -> Iterator[str]:
             return
     spellings: dict[str, str] = {}
     for level in levels:
-        plain = re.sub(r"\x1b\[[\d;]*m|</?\w+>", "", unicodedata.normalize("NFKC", level))
+        plain = re.sub(r"\x1b\[[\d;]*m|</?\w[^>]*>", "", unicodedata.normalize("NFKC", html.unescape(level)))
         word = " ".join(plain.casefold().split()).strip(" .*")
         # Short codes, and codes with digits, often differ in case alone.
         if len(word) > 1 and not re.search(r"\d", word) and spellings.setdefault(word, level) != level:

@@ -197,8 +197,10 @@ class Rows:
             if Fact.DECLARED not in facts and doubts.is_named_like_a_date(name):
                 doubts.note_serials(self.observed, factor.code, column, origin)
 
-    def _note_clocks(self, factor: Factor, columns: list[Array]) -> None:
+    def _note_inputs(self, factor: Factor, columns: list[Array]) -> None:
         for name, column in zip(factor.columns, columns, strict=True):
+            if doubts.takes_lost_digits(factor, column):
+                self.observed.note_fact(factor.code, doubts.LONG_FLOATS, self.piece.origin)
             if isinstance(column, pa.TimestampArray) and doubts.reads_clock(factor):
                 doubts.note_zone(self.observed, name, column.type, self.piece.origin, clock=True)
                 if Fact.OFFSETS in self.piece.facts(name):
@@ -239,7 +241,7 @@ class Rows:
         if factor.is_column and not factor.as_levels:
             self._note_meaning(factor, columns[0])
         if not factor.is_column:
-            self._note_clocks(factor, columns)
+            self._note_inputs(factor, columns)
             outputs, missing = evaluate(factor, columns, self.design.states, self._counted)
         single = outputs.get(None)
         if single is not None and (factor.as_levels or values.kind_of_values(single) is Kind.LEVELS):

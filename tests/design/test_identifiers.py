@@ -218,6 +218,7 @@ def test_identifiers_that_were_stored_rounded_get_a_warning(start, dtype):
         dsk.ols("y ~ x", frame, method="exact", cluster="id")
 
 
-def test_levels_that_a_term_computes_as_long_floats_get_a_warning():
-    with pytest.warns(dsk.SketchWarning, match="distinct levels may have become equal"):
-        dsk.sketch(PLAIN.assign(id=2**60 + GROUP), "y ~ C(id * 1.0)", method="exact")
+@pytest.mark.parametrize("term", ["C(id * 1.0)", "C(id % 10)"])
+def test_levels_that_a_term_computes_from_long_floats_get_a_warning(term):
+    with pytest.warns(dsk.SketchWarning, match="distinct values may have become equal"):
+        dsk.sketch(arrow_table(*ARROW["decimal128"]), f"y ~ {term}", method="exact")

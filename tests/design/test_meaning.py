@@ -153,6 +153,7 @@ def test_the_clock_of_csv_times_with_offsets_gets_a_warning(tmp_path):
         (["1.5", "2", "n/a"], "all numbers"),
         (["2023-01-01", "2023-01-02"], "all dates"),
         (["Bonn", "BONN", "Rome"], "look like one value"),
+        (["Bonn", "<b>Bonn</b>&nbsp;", "Rome"], "look like one value"),
         (["Bonn", "Bonn.", "Rome"], "look like one value"),
     ],
 )
