@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,8 @@ class Job:
         design = Design(formula, weights, cluster, options.weight_kind == "frequency", options.missing)
         if len(design.products) >= MAX_COLUMNS:
             raise SketchError(
-                f"There are {len(design.products):,} terms, and a sketch holds at most {MAX_COLUMNS:,} columns."
+                f"There are {MAX_COLUMNS:,} terms or more, and a sketch holds at most {MAX_COLUMNS:,} columns, "
+                "the constant included."
             )
         return cls(source, design.bound(source.schema), options).resumable()
 
@@ -195,7 +197,8 @@ def _formula(terms: str | Sequence[str] | None, source: Source, reserved: set[st
     if isinstance(terms, str):
         return parse_formula(terms, schema, dict.fromkeys(ordinary), caller_names())
     if terms is None:
-        terms = [name for name in ordinary if schema[name] is Kind.NUMBER]
+        # A CSV column's type takes time to find, so no more are asked for than it takes to pass the limit.
+        terms = list(islice((name for name in ordinary if schema[name] is Kind.NUMBER), MAX_COLUMNS))
         if not terms:
             raise SketchError("The data have no numeric column. Name the terms to sketch.")
     if not hasattr(terms, "__len__") or not len(terms) or not all(isinstance(name, str) for name in terms):

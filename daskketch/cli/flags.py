@@ -23,7 +23,7 @@ def _together(*flags: Decorator) -> Decorator:
 
 def single(*names: str, default: Any = None, **settings: Any) -> Decorator:
     """A flag with one value. All its uses are collected, since click would keep the last without a word."""
-    defaults = {} if default is None else {"default": [default]}
+    defaults: dict[str, Any] = {} if default is None else {"default": [default]}
     return click.option(*names, multiple=True, callback=values.last, **defaults, **settings)
 
 
