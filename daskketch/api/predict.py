@@ -82,7 +82,7 @@ class _Predictor:
         if not source.inputs:
             return source
         used = [name for name in self.design.columns if name in source.schema]
-        csv = {key: self.fitted_csv.get(key) for key in ("missing", "date_format")}
+        csv: dict[str, Any] = {key: self.fitted_csv.get(key) for key in ("missing", "date_format")}
         if isinstance(csv["missing"], Mapping):
             csv["missing"] = {name: words for name, words in csv["missing"].items() if name in used}
         stated = self.fitted_csv.get("types") or {}
