@@ -142,12 +142,12 @@ def confirmed(
         present = now[file.url]
         if present is None:
             raise SketchError(f"{file.url}, which the sketch covers, is gone. {_AGAIN}")
-        same = present is file or copied or same_version(present.version, file.version)
-        if present.size != file.size or same is False:
+        same = present is file or same_version(present.version, file.version)
+        if present.size != file.size or (same is False and not copied):
             raise _changed(present, present.size == file.size)
-        if same is None:
+        if same is None and not copied:
             unversioned.append(file.url)
-        return replace(present, key=file.key)
+        return file if same else replace(present, key=file.key)
 
     result = tuple(replace(each, inputs=tuple(map(checked, each.inputs))) for each in coverage)
     if unversioned:
