@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from functools import cached_property, partial
-from typing import Any, Never
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -92,7 +92,7 @@ class Sketch:
         target: str = "population",
         combine: str = "average",
         estimator: str = "complete",
-        **others: Never,
+        **others: Any,
     ) -> Fit:
         """Least squares over the sketched terms. None means the formula that was sketched."""
         _refuse_options(others)
@@ -109,7 +109,7 @@ class Sketch:
         target: str = "population",
         combine: str = "average",
         estimator: str = "complete",
-        **others: Never,
+        **others: Any,
     ) -> Fit:
         """Two-stage least squares, written `y ~ exog + [endog ~ instruments]`."""
         _refuse_options(others)
