@@ -25,11 +25,22 @@ def pvalues_at(fit, truth):
     return pvalues
 
 
+def assert_seldom_stacked(stacked):
+    """On these normal designs the average is sound, so giving way to the stack is a false alarm."""
+    print(f"{np.sum(stacked)} of {np.size(stacked)} fits were stacked")
+    assert np.mean(stacked) <= 0.05
+
+
+def was_stacked(fit):
+    return any("were not averaged" in warning for warning in fit.warnings)
+
+
+@pytest.mark.filterwarnings("ignore:The average of the:daskketch.SketchWarning")
 @pytest.mark.parametrize(
     ("n", "m", "J"), [(20_000, 200, 1), (100_000, 100, 10), (20_000, 10_000, 1), (20_000, 1000, 10)]
 )
 def test_default_tests_hold_their_size(n, m, J):
-    rng, pvalues = np.random.default_rng([n, m, J]), []
+    rng, pvalues, stacked = np.random.default_rng([n, m, J]), [], []
     for seed in range(trials(100)):
         z, e, v = rng.standard_normal((3, n))
         # Every slope is zero. The errors are correlated with x, and those of `uneven` have scale exp(z).
@@ -38,6 +49,8 @@ def test_default_tests_hold_their_size(n, m, J):
         fits = [sketch.ols(f"{y} ~ z") for y in ("even", "uneven")]
         fits += [sketch.iv(f"{y} ~ [x ~ z]") for y in ("even", "uneven")]
         pvalues.append([fit.pvalues.iloc[1] for fit in fits])
+        stacked += map(was_stacked, fits)
+    assert_seldom_stacked(stacked)
     assert_calibrated(pvalues, 0.035, 0.065, label=f"J={J}, mJ/n={m * J / n}")
 
 
@@ -86,10 +99,11 @@ def test_every_method_covers_both_targets(method):
 
 
 @pytest.mark.filterwarnings("ignore:.*unequal clusters|.*unusual clusters:daskketch.SketchWarning")
+@pytest.mark.filterwarnings("ignore:The average of the:daskketch.SketchWarning")
 @pytest.mark.parametrize(("order", "J"), [("sorted", 1), ("shuffled", 10)])
 @pytest.mark.parametrize("count", [400, 20_000])
 def test_clustered_tests_hold_their_size(count, order, J):
-    rng, pvalues = np.random.default_rng([count, J]), []
+    rng, pvalues, stacked = np.random.default_rng([count, J]), [], []
     firm = np.arange(40_000) * count // 40_000
     if order == "shuffled":
         firm = rng.permutation(firm)
@@ -99,6 +113,8 @@ def test_clustered_tests_hold_their_size(count, order, J):
             "y ~ x", pa.table({"y": y, "x": x, "firm": firm}), m=4000 // J, J=J, seed=seed, cluster="firm"
         )
         pvalues.append(fit.pvalues["x"])
+        stacked.append(was_stacked(fit))
+    assert_seldom_stacked(stacked)
     assert_calibrated(pvalues, 0.035, 0.065, label=f"{count} clusters, {order}, J={J}")
 
 
