@@ -51,7 +51,7 @@ def local_cluster() -> Iterator[Any]:
     """A client of one single-threaded worker process for each core."""
     from distributed import Client, LocalCluster
 
-    from daskketch.api.demo import ON_LOOPBACK
+    from daskketch.cli.demo import ON_LOOPBACK
 
     with (
         LocalCluster(cores(), threads_per_worker=1, **ON_LOOPBACK) as cluster,

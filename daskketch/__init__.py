@@ -8,30 +8,29 @@ from daskketch.errors import SketchError, SketchWarning
 
 if TYPE_CHECKING:
     from daskketch import sizing
-    from daskketch.api.entry import iv, ols, sketch
-    from daskketch.api.estimators import Sketched2SLS, SketchedOLS
+    from daskketch.api.array_estimators import Sketched2SLS, SketchedOLS
+    from daskketch.api.entry import iv, ols, refine, sketch
     from daskketch.api.fit import Fit
-    from daskketch.api.growing import load, merge, update
     from daskketch.api.plots import plot_coefficients, plot_errors, plot_sketches
-    from daskketch.api.refining import refine
+    from daskketch.api.saved import load, merge, update
     from daskketch.api.sketches import Sketch
 
 # Names are imported on first use, so that `daskketch --help` need not wait for NumPy, Numba and pandas.
 _HOMES = {
     "Fit": "api.fit",
     "Sketch": "api.sketches",
-    "Sketched2SLS": "api.estimators",
-    "SketchedOLS": "api.estimators",
-    "refine": "api.refining",
+    "Sketched2SLS": "api.array_estimators",
+    "SketchedOLS": "api.array_estimators",
+    "refine": "api.entry",
     "iv": "api.entry",
-    "load": "api.growing",
-    "merge": "api.growing",
+    "load": "api.saved",
+    "merge": "api.saved",
     "ols": "api.entry",
     "plot_coefficients": "api.plots",
     "plot_errors": "api.plots",
     "plot_sketches": "api.plots",
     "sketch": "api.entry",
-    "update": "api.growing",
+    "update": "api.saved",
 }
 
 __all__ = [

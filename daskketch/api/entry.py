@@ -1,70 +1,261 @@
-"""`sketch`, `ols` and `iv`: from data to a sketch or a fit."""
+"""`sketch`, `ols`, `iv` and `refine`: from data to a sketch or a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from daskketch.api.fit import Fit
-from daskketch.api.job import Job
-from daskketch.api.options import FIT_OPTIONS, PassOptions
-from daskketch.api.row_groups import fit_to_precision, sketch_fraction
-from daskketch.api.sketches import Sketch, check_model, fit_record, oversized
+from daskketch.api.fit import Fit, announced
+from daskketch.api.signatures import takes_options
+from daskketch.api.sketches import Sketch, already_sketched
 from daskketch.errors import SketchError, warn
-from daskketch.inference.options import check_choices
-from daskketch.value.record import Record
+from daskketch.estimators import refine as refining
+from daskketch.estimators.fitting import fit_data
+from daskketch.estimators.job import Job
+from daskketch.estimators.options import FIT_OPTIONS, OPTIONS, Options
+from daskketch.estimators.regression import check_model
+from daskketch.estimators.row_groups import fit_fraction, fit_to_precision, sketch_fraction
+from daskketch.estimators.sketched import operator_for, oversized, sketch_all
 
 
-def sketch(data: Any, terms: str | Sequence[str] | None = None, **options: Any) -> Sketch:
+@takes_options()
+def sketch(
+    data: Any,
+    terms: str | Sequence[str] | None = None,
+    *,
+    method: str = "countsketch",
+    m: int | None = None,
+    J: int = 1,
+    pooling: str = "disjoint",
+    seed: int | None = None,
+    missing: str = "drop",
+    weights: str | None = None,
+    weight_kind: str = "analytic",
+    cluster: str | Sequence[str] | None = None,
+    fraction: float | None = None,
+    filters: Any = None,
+    csv: Mapping[str, Any] | None = None,
+    names: Sequence[str] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+    checkpoint: Any = None,
+) -> Sketch:
     """Read the data once and compress the terms to J sketches of m rows.
 
-    data: a path, folder, glob, fsspec URL or list of them (Parquet or CSV); a NumPy or Dask array; a pandas or
-        Dask DataFrame; or anything that offers the Arrow stream protocol.
-    terms: a formula, its right-hand side alone, or a list of column names. None means every numeric column.
+    Parameters
+    ----------
+    data : path, URL, table or array
+        A Parquet or CSV file, folder, glob or fsspec URL, or a list of them; a NumPy or Dask array; a pandas,
+        Polars or Dask DataFrame; or anything that offers the Arrow stream protocol.
+    terms : str or list of str, optional
+        A formula, its right-hand side alone, or a list of column names. By default every numeric column.
+    {options}
 
-    Options:
-        method="countsketch"; m=None (rows in each sketch); J=1; pooling="disjoint" or "independent";
-        seed=None (draws one and records it); names=None (of an array's columns); missing="drop" or "raise";
-        weights=None, with weight_kind="analytic" or "frequency"; cluster=None; filters=None; fraction=None;
-        csv=None; storage_options=None; client=None; progress=None; checkpoint=None.
+    Returns
+    -------
+    Sketch
+        It fits any model over those terms with no further pass, and can be saved, merged and updated.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, daskketch as dsk
+    >>> random = np.random.default_rng(0)
+    >>> data = pd.DataFrame(random.normal(size=(100_000, 3)), columns=["x", "z", "e"])
+    >>> data["y"] = 2 * data.x + data.e
+    >>> sketch = dsk.sketch(data, "y + x + z", m=2000, J=5, seed=1)
+    >>> print(sketch.ols("y ~ x").params["x"].round(1))
+    2.0
     """
-    record = _record(Job.of(data, terms, PassOptions.of(options)))
+    job = Job.of(data, terms, Options.among(locals()))
+    record = sketch_all(job, operator_for(job)) if fraction is None else sketch_fraction(job, fraction)
     for message in oversized(record):
         warn(message)
     return Sketch(record)
 
 
-def ols(formula: str, data: Any, **options: Any) -> Fit:
-    """Sketch the data and fit least squares. Takes the options of `sketch` and of `Sketch.ols`.
+@takes_options()
+def ols(
+    formula: str,
+    data: Any,
+    *,
+    method: str | None = None,
+    m: int | None = None,
+    J: int = 1,
+    pooling: str = "disjoint",
+    seed: int | None = None,
+    missing: str = "drop",
+    weights: str | None = None,
+    weight_kind: str = "analytic",
+    cluster: str | Sequence[str] | None = None,
+    fraction: float | None = None,
+    precision: Mapping[str, float] | None = None,
+    filters: Any = None,
+    csv: Mapping[str, Any] | None = None,
+    names: Sequence[str] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+    checkpoint: Any = None,
+    cov: str | None = None,
+    target: str = "population",
+    combine: str = "average",
+    estimator: str = "complete",
+) -> Fit:
+    """Sketch the data and fit least squares.
 
-    With `precision={"term": error}`, random row groups are read until each named error is that small.
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x + np.log(z) + C(state)"``. Terms after a bar are dummies that the table leaves out.
+    data : path, URL, table or array
+        A Parquet or CSV file, folder, glob or fsspec URL, or a list of them; a NumPy or Dask array; a pandas,
+        Polars or Dask DataFrame; or anything that offers the Arrow stream protocol. Or a `Sketch`.
+    {options}
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, daskketch as dsk
+    >>> random = np.random.default_rng(0)
+    >>> data = pd.DataFrame(random.normal(size=(100_000, 3)), columns=["x", "z", "e"])
+    >>> data["y"] = 2 * data.x + data.e
+    >>> fit = dsk.ols("y ~ x + z", data, seed=1)
+    >>> print(fit.params["x"].round(1), fit.nobs)
+    2.0 100000
     """
-    return _fit(formula, data, options, instrumented=False)
+    return _fit(locals(), instrumented=False)
 
 
-def iv(formula: str, data: Any, **options: Any) -> Fit:
-    """Sketch the data and fit `y ~ exog + [endog ~ instruments]`. Takes the options of `sketch` and `Sketch.iv`."""
-    return _fit(formula, data, options, instrumented=True)
+@takes_options()
+def iv(
+    formula: str,
+    data: Any,
+    *,
+    method: str | None = None,
+    m: int | None = None,
+    J: int = 1,
+    pooling: str = "disjoint",
+    seed: int | None = None,
+    missing: str = "drop",
+    weights: str | None = None,
+    weight_kind: str = "analytic",
+    cluster: str | Sequence[str] | None = None,
+    fraction: float | None = None,
+    precision: Mapping[str, float] | None = None,
+    filters: Any = None,
+    csv: Mapping[str, Any] | None = None,
+    names: Sequence[str] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+    checkpoint: Any = None,
+    cov: str | None = None,
+    target: str = "population",
+    combine: str = "average",
+    estimator: str = "complete",
+) -> Fit:
+    """Sketch the data and fit two-stage least squares, or LIML.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ exog + [endog ~ instruments]"``, or ``"y ~ exog | effects | endog ~ instruments"``.
+    data : path, URL, table or array
+        A Parquet or CSV file, folder, glob or fsspec URL, or a list of them; a NumPy or Dask array; a pandas,
+        Polars or Dask DataFrame; or anything that offers the Arrow stream protocol. Or a `Sketch`.
+    {options}
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, daskketch as dsk
+    >>> random = np.random.default_rng(0)
+    >>> data = pd.DataFrame(random.normal(size=(100_000, 3)), columns=["x", "z", "e"])
+    >>> data["y"] = 2 * data.x + data.e
+    >>> data["price"] = data.z + data.e
+    >>> data["sales"] = data.e - data.price
+    >>> print(dsk.iv("sales ~ x + [price ~ z]", data, seed=1).params["price"].round(1))
+    -1.0
+    """
+    return _fit(locals(), instrumented=True)
 
 
-def _fit(formula: str, data: Any, options: dict[str, Any], *, instrumented: bool) -> Fit:
+def _fit(arguments: Mapping[str, Any], *, instrumented: bool) -> Fit:
+    formula, data = arguments["formula"], arguments["data"]
     if not isinstance(formula, str):
         raise SketchError(
             f"The formula comes first and the data second, but the first is a {type(formula).__name__}."
         )
-    choices = {name: options[name] for name in FIT_OPTIONS if name in options}
     if isinstance(data, Sketch):
-        return (data.iv if instrumented else data.ols)(formula, **options)
-    precision = options.get("precision")
-    if precision is not None:
-        options = {"method": "exact", **options}  # a sketch's own noise would not shrink from round to round
-    job = Job.of(data, formula, PassOptions.of(options, (*FIT_OPTIONS, "precision")))
+        for name, option in OPTIONS.items():
+            given = arguments[name]
+            if (
+                name not in FIT_OPTIONS
+                and given is not None
+                and (option.default is None or given != option.default)
+            ):
+                raise SketchError(already_sketched(name))
+        return (data.iv if instrumented else data.ols)(
+            formula, **{name: arguments[name] for name in FIT_OPTIONS}
+        )
+    options = Options.among(arguments)
+    job = Job.of(data, formula, options)
     check_model(job.design.formula, instrumented=instrumented)
-    check_choices(instrumented, bool(job.design.cluster or job.options.fraction or precision), **choices)
-    if precision is not None:
-        return fit_to_precision(job, precision, choices)
-    if job.options.method == "exact" and choices.get("cov") != "classical":
-        job = job.rereadable()
-    return fit_record(_record(job), job.design.formula, job, **choices)
+    if options.precision is not None:
+        return announced(fit_to_precision(job, options.precision))
+    return announced(fit_data(job) if options.fraction is None else fit_fraction(job, options.fraction))
 
 
-def _record(job: Job) -> Record:
-    return job.sketch() if job.options.fraction is None else sketch_fraction(job, job.options.fraction)
+@takes_options(lambda name: f"refine keeps the fit's own {name!r}. Leave {name}= out.")
+def refine(
+    fit: Fit,
+    data: Any,
+    *,
+    tol: float | None = None,
+    cov: str | None = None,
+    filters: Any = None,
+    csv: Mapping[str, Any] | None = None,
+    names: Sequence[str] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Correct a sketched fit with the data that it came from, and give it the full data's standard errors.
+
+    Classical errors take one pass and others two, as `passes` on the result reports.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of `ols` or `iv`.
+    data : path, URL, table or array
+        The data that were sketched.
+    tol : float, optional
+        The result is within this many standard errors of the full fit. That needs no further pass. By default
+        it is the one-step correction.
+    cov : {"robust", "classical", "cluster"}, optional
+        By default the fit's own.
+    {options}
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, daskketch as dsk
+    >>> random = np.random.default_rng(0)
+    >>> data = pd.DataFrame(random.normal(size=(100_000, 3)), columns=["x", "z", "e"])
+    >>> data["y"] = 2 * data.x + data.e
+    >>> refined = dsk.refine(dsk.ols("y ~ x", data, seed=1), data)
+    >>> print(refined.bse["x"].round(3), refined.passes)
+    0.003 2
+    """
+    if not isinstance(fit, Fit):
+        raise SketchError(f"refine takes the result of ols or iv first, not a {type(fit).__name__}.")
+    return announced(refining.refine(fit._regression, data, tol, Options.among(locals())))

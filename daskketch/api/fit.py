@@ -1,6 +1,7 @@
 """The `Fit`: a regression's results under statsmodels' names."""
 
 import os
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -8,34 +9,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from daskketch import inference
 from daskketch.api.instruments import InstrumentTests
-from daskketch.api.predict import predict
-from daskketch.api.restrictions import restrictions
-from daskketch.design.model import Model
-from daskketch.design.terms import Formula
-from daskketch.inference.problem import Problem
-from daskketch.inference.results import Estimate
+from daskketch.api.signatures import takes_options
+from daskketch.design.restrictions import restrictions
+from daskketch.errors import warn
+from daskketch.estimators.options import Options
+from daskketch.estimators.predict import predict
+from daskketch.estimators.regression import Regression, fit_summary
+from daskketch.inference import hypotheses
+from daskketch.inference.diagnostics import diagnose
 from daskketch.report import maketables, tables
 from daskketch.report.hypotheses import FTest, TTest, spelled
-from daskketch.report.regression import Regression, fit_summary
 from daskketch.report.summary import Summary
-from daskketch.value.record import Record
 
 
 class Fit(InstrumentTests, maketables.Plugin):
     """The result of `ols` or `iv`."""
 
-    def __init__(
-        self, record: Record, formula: Formula, model: Model, problem: Problem, estimate: Estimate
-    ) -> None:
-        self._record, self._formula, self._model = record, formula, model
-        self._problem, self._estimate = problem, estimate
-        self._names = [problem.names[at] for at in estimate.columns]
+    def __init__(self, regression: Regression) -> None:
+        record, formula, estimate = regression.record, regression.formula, regression.estimate
+        self._regression, self._problem, self._estimate = regression, regression.problem, estimate
+        self._names = regression.coefficients
         self.formula: str = formula.text
         self.nobs: int = record.compressed.moments.nobs
         self.n_dropped: int = record.n_dropped
-        self.method: str = record.recipe.method
+        self.method: str = regression.method
         self.m: int | None = record.recipe.m or None
         self.J: int = record.recipe.J
         self.seed: int = record.recipe.seed
@@ -44,7 +42,7 @@ class Fit(InstrumentTests, maketables.Plugin):
         self.endog_names: str = formula.response[0].name
         self.cov_type: str = estimate.options.cov
         self.warnings: tuple[str, ...] = estimate.warnings
-        self.passes: int | None = None  # over the data, if this is the result of `refine`
+        self.passes: int | None = regression.passes  # over the data, if this is the result of `refine`
 
     @property
     def params(self) -> pd.Series:
@@ -56,11 +54,11 @@ class Fit(InstrumentTests, maketables.Plugin):
 
     @property
     def tvalues(self) -> pd.Series:
-        return self._series(inference.t_test(self._estimate).statistic)
+        return self._series(hypotheses.t_test(self._estimate).statistic)
 
     @property
     def pvalues(self) -> pd.Series:
-        return self._series(inference.t_test(self._estimate).pvalue)
+        return self._series(hypotheses.t_test(self._estimate).pvalue)
 
     @property
     def widening(self) -> pd.Series:
@@ -97,7 +95,7 @@ class Fit(InstrumentTests, maketables.Plugin):
 
     def diagnostics(self) -> pd.DataFrame:
         """For each sketch and their stack: rank, distortion, and the worst-case bound on ‖β − the full fit‖."""
-        found = inference.diagnose(self._problem)
+        found = diagnose(self._problem)
         index = pd.Index([*range(len(found.sketches)), "stack"], name="sketch")
         return pd.DataFrame([vars(each) for each in (*found.sketches, found.stack)], index=index)
 
@@ -106,11 +104,11 @@ class Fit(InstrumentTests, maketables.Plugin):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The lower and upper limits, in columns 0 and 1."""
-        return pd.DataFrame(inference.intervals(self._estimate, alpha), index=self._index)
+        return pd.DataFrame(hypotheses.intervals(self._estimate, alpha), index=self._index)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each coefficient."""
-        test, (low, high) = inference.t_test(self._estimate), inference.intervals(self._estimate, alpha).T
+        test, (low, high) = hypotheses.t_test(self._estimate), hypotheses.intervals(self._estimate, alpha).T
         columns = {
             "estimate": test.effect,
             "std_error": test.error,
@@ -144,7 +142,7 @@ class Fit(InstrumentTests, maketables.Plugin):
         `statistic="T1"` or `"T2"` chooses one of Lee and Ng's pooled statistics.
         """
         R, q = restrictions(hypothesis, value, self._names, self.dropped)
-        test = inference.t_test(self._estimate, R, q, statistic=statistic)
+        test = hypotheses.t_test(self._estimate, R, q, statistic=statistic)
         if statistic is not None and self._estimate.options.combine == "stack":
             self._announce(
                 [f"{statistic} rests on the average of the fits, which is biased here. Leave statistic= out."]
@@ -155,19 +153,43 @@ class Fit(InstrumentTests, maketables.Plugin):
     def f_test(self, hypothesis: Any, value: Any = None) -> FTest:
         """Test restrictions jointly: text such as "x1 = 0, x2 = 0", or R·β = value."""
         R, q = restrictions(hypothesis, value, self._names, self.dropped)
-        test = inference.f_test(self._estimate, R, q)
-        self._announce(inference.overrejection(test.df[0], self._estimate))
+        test = hypotheses.f_test(self._estimate, R, q)
+        self._announce(hypotheses.overrejection(test.df[0], self._estimate))
         return FTest(**vars(test), hypotheses=spelled(R, q, self._names))
 
-    def predict(self, data: Any, **options: Any) -> Any:
-        """The fitted value of each row, NaN where a regressor is missing. It is lazy for a Dask collection."""
-        return predict(
-            self._record,
-            self._formula,
-            dict(zip(self._names, self._estimate.params, strict=True)),
-            data,
-            options,
-        )
+    @takes_options(lambda name: f"predict has no option {name!r}.")
+    def predict(
+        self,
+        data: Any,
+        *,
+        missing: str = "drop",
+        filters: Any = None,
+        csv: Mapping[str, Any] | None = None,
+        names: Sequence[str] | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """The fitted value of each row, NaN where a regressor is missing.
+
+        Parameters
+        ----------
+        data : path, URL, table or array
+            The new rows.
+        {options}
+
+        Returns
+        -------
+        Series or array
+            It is lazy for a Dask collection.
+
+        Examples
+        --------
+        >>> import pandas as pd, daskketch as dsk
+        >>> data = pd.DataFrame({"x": [0, 1, 2, 3], "y": [0, 2, 2, 4]})
+        >>> dsk.ols("y ~ x", data, method="exact").predict(pd.DataFrame({"x": [4]})).round(1).tolist()
+        [5.0]
+        """
+        options, params = Options.among(locals()), dict(zip(self._names, self._estimate.params, strict=True))
+        return predict(self._regression.record, self._regression.formula, params, data, options)
 
     def __repr__(self) -> str:
         size = f", m={self.m}, J={self.J}, seed={self.seed}" if self.m else ""
@@ -177,21 +199,17 @@ class Fit(InstrumentTests, maketables.Plugin):
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    @property
-    def _regression(self) -> Regression:
-        return Regression(
-            self._record,
-            self._formula,
-            self._estimate,
-            self._problem.names,
-            self._model.effects,
-            self.method,
-            self.passes,
-        )
-
     @cached_property
     def _index(self) -> pd.Index:
         return pd.Index(self._names)
 
     def _series(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values, index=self._index, copy=True)
+
+
+def announced(regression: Regression) -> Fit:
+    earlier = {*regression.formula.warnings, *regression.record.warnings}  # raised before or by the pass
+    for message in regression.estimate.warnings:
+        if message not in earlier:
+            warn(message)
+    return Fit(regression)

@@ -54,7 +54,7 @@ def plot_errors(fit: Fit, term: str, *, ax: Any = None) -> Any:
         raise SketchError("The pilot must be a random sketch of all rows: not exact, greedy or a fraction.")
     if fit._regression.weak:
         raise SketchError("The pilot's first stage is too weak to foretell other sizes. Use a larger m.")
-    if record.design.cluster and np.isnan(widening):
+    if record.design.clusters and np.isnan(widening):
         raise SketchError(
             f"The pilot's noise hides the full data's clustered error of {term!r}. Use a larger m, and "
             "leave cov and target unset."

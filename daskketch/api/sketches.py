@@ -1,31 +1,35 @@
 """The `Sketch`: what a pass leaves, and the models that it can fit."""
 
-import itertools
-from collections.abc import Callable, Mapping
-from dataclasses import fields, replace
-from functools import cached_property, partial
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from daskketch.api.fit import Fit
-from daskketch.api.job import Job, caller_names
-from daskketch.api.options import FIT_OPTIONS, PassOptions
-from daskketch.api.second_pass import gather_scores
-from daskketch.compressed import Law
+from daskketch.api.fit import Fit, announced
+from daskketch.api.signatures import takes_options
 from daskketch.design.coding import not_sketched, recipe_of
 from daskketch.design.formula import parse_formula
-from daskketch.design.model import Model, all_columns, base_columns, fixed_effects, stored_precision
+from daskketch.design.model import all_columns
 from daskketch.design.syntax import UnknownColumn
 from daskketch.design.terms import Formula
-from daskketch.errors import SketchError, listing, suggest, warn
-from daskketch.inference import Estimate, estimate
-from daskketch.inference.problem import FixedEffect, Problem
+from daskketch.errors import SketchError, listing
+from daskketch.estimators.fitting import fit_sketch
+from daskketch.estimators.job import caller_names
+from daskketch.estimators.options import FIT_OPTIONS, Options
+from daskketch.estimators.regression import check_model
 from daskketch.jit import frozen
 from daskketch.report.records import sketch_summary
 from daskketch.report.summary import Summary
 from daskketch.value.record import Record
+
+
+def already_sketched(name: str) -> str:
+    remedy = f"Sketch the data with it, as in sketch(data, terms, {name}=...), and fit that sketch."
+    if name == "precision":
+        remedy = "Pass it with the data, as in ols(formula, data, precision=...)."
+    return f"A Sketch is already made, so {name}= cannot apply. {remedy} A fit takes {listing(FIT_OPTIONS)}."
 
 
 class Sketch:
@@ -84,6 +88,7 @@ class Sketch:
 
         saving.save(self._record, url, storage_options)
 
+    @takes_options(already_sketched)
     def ols(
         self,
         formula: str | None = None,
@@ -94,13 +99,30 @@ class Sketch:
         estimator: str = "complete",
         **others: Any,
     ) -> Fit:
-        """Least squares over the sketched terms. None means the formula that was sketched."""
-        _refuse_options(others)
-        parsed = check_model(self._parse(formula), instrumented=False)
-        return fit_record(
-            self._record, parsed, None, cov=cov, target=target, combine=combine, estimator=estimator
-        )
+        """Least squares over the sketched terms, with no further pass.
 
+        Parameters
+        ----------
+        formula : str, optional
+            Such as ``"y ~ x + C(state)"``. By default the formula that was sketched.
+        {options}
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> z, u, e = np.random.default_rng(0).normal(size=(3, 100_000))
+        >>> sketch = dsk.sketch(np.column_stack([z + u + e, z + u, z]), names=["y", "x", "z"], seed=1)
+        >>> print(sketch.ols("y ~ x").params["x"].round(1))
+        1.0
+        """
+        parsed = check_model(self._parse(formula), instrumented=False)
+        return announced(fit_sketch(self._record, parsed, **Options.among(locals()).of_fit))
+
+    @takes_options(already_sketched)
     def iv(
         self,
         formula: str | None = None,
@@ -111,12 +133,28 @@ class Sketch:
         estimator: str = "complete",
         **others: Any,
     ) -> Fit:
-        """Two-stage least squares, written `y ~ exog + [endog ~ instruments]`."""
-        _refuse_options(others)
+        """Two-stage least squares over the sketched terms, with no further pass.
+
+        Parameters
+        ----------
+        formula : str, optional
+            ``"y ~ exog + [endog ~ instruments]"``. By default the formula that was sketched.
+        {options}
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> z, u, e = np.random.default_rng(0).normal(size=(3, 100_000))
+        >>> sketch = dsk.sketch(np.column_stack([z + u + e, z + u, z]), names=["y", "x", "z"], seed=1)
+        >>> print(sketch.iv("y ~ [x ~ z]").params["x"].round(1))
+        1.0
+        """
         parsed = check_model(self._parse(formula), instrumented=True)
-        return fit_record(
-            self._record, parsed, None, cov=cov, target=target, combine=combine, estimator=estimator
-        )
+        return announced(fit_sketch(self._record, parsed, **Options.among(locals()).of_fit))
 
     def summary(self) -> Summary:
         """What was sketched, and how."""
@@ -141,119 +179,3 @@ class Sketch:
             return parse_formula(text, dict.fromkeys(design.columns), alone, caller_names())
         except UnknownColumn as error:
             raise not_sketched(error.name, design.columns) from None
-
-
-def _refuse_options(options: Mapping[str, Any]) -> None:
-    for name in options:
-        if name == "precision":
-            remedy = "Pass it with the data, as in ols(formula, data, precision=...)."
-        elif name in (field.name for field in fields(PassOptions)):
-            remedy = f"Sketch the data with it, as in sketch(data, terms, {name}=...), and fit that sketch."
-        else:
-            raise SketchError(f"A fit on a Sketch has no option {name!r}.{suggest(name, FIT_OPTIONS)}")
-        raise SketchError(
-            f"A Sketch is already made, so {name}= cannot apply. {remedy} A fit takes {listing(FIT_OPTIONS)}."
-        )
-
-
-def check_model(formula: Formula, *, instrumented: bool) -> Formula:
-    if not formula.response:
-        raise SketchError("A model needs a formula with a response, such as 'y ~ x'.")
-    if instrumented and not formula.endogenous:
-        raise SketchError(
-            f"{formula.text!r} has no instruments. Write 'y ~ exog + [endog ~ instruments]', or use ols."
-        )
-    if formula.endogenous and not instrumented:
-        raise SketchError(f"{formula.text!r} has instruments. Use iv, or take the bracket out.")
-    return formula
-
-
-def pose(record: Record, formula: Formula, job: Job | None) -> tuple[Model, Problem]:
-    """The regression on the record's arrays. With `job`, the data are at hand for a further pass."""
-    model = Model.of(formula, record.basis)
-    if len(model.response) != 1 or model.response[0].name != formula.response[0].name:
-        raise SketchError(
-            f"The response must be one numeric column, but it gives {listing(c.name for c in model.response)}. "
-            "For a yes-or-no outcome held as text, write I(column == 'yes')."
-        )
-    columns = model.columns
-    recipe = recipe_of(columns, len(record.basis.cells))
-    data, factors = record.compressed.combined(recipe), formula.response[0].factors
-    if record.basis.rounding.any():
-        rounding, source = stored_precision(formula, record.basis, columns)
-        data = replace(data, rounding=rounding, source=source)
-    cross = data.moments.cross
-    if cross is not None:
-        gathered = [(factor.code, factor.as_levels) for factor in factors] == [record.design.response]
-        data = replace(
-            data, moments=replace(data.moments, cross=cross * formula.response[0].scale if gathered else None)
-        )
-    ends = np.cumsum(
-        [2, len(model.exogenous) - model.has_constant, len(model.endogenous), len(model.instruments)]
-    )
-    others, endogenous, instruments = (tuple(range(start, end)) for start, end in itertools.pairwise(ends))
-    second_pass: Callable[..., Any] | None = None
-    effects = []
-    if job is not None and data.law is Law.EXACT:
-        effects = fixed_effects(formula, record.basis) if record.design.cluster else []
-        second_pass = partial(gather_scores, job, record, recipe, effects)
-    exogenous = (0, *others) if model.has_constant else others
-    names, clustered = tuple(column.name for column in columns), record.design.cluster is not None
-
-    def controls_named(wanted: frozenset[str]) -> frozenset[int]:
-        return frozenset(at for at in exogenous if names[at] in wanted)
-
-    return model, Problem(
-        data,
-        names,
-        1,
-        exogenous,
-        endogenous,
-        instruments,
-        clustered,
-        second_pass,
-        effects=tuple(FixedEffect(controls_named(effect.names), len(effect.levels)) for effect in effects),
-        hidden=controls_named(model.effects),
-        bases=base_columns(formula, record.basis, columns),
-    )
-
-
-def fit_record(record: Record, formula: Formula, job: Job | None, **choices: Any) -> Fit:
-    return announced(fit_quietly(record, formula, job, **choices))
-
-
-def fit_quietly(record: Record, formula: Formula, job: Job | None, **choices: Any) -> Fit:
-    model, problem = pose(record, formula, job)
-    if record.compressed.partly_read and choices.get("combine", "average") == "average":
-        choices["combine"] = "stack"  # each sketch alone holds too few row groups
-    result = estimate(problem, **choices)
-    warnings = (*result.warnings, *_nothing_left(formula, problem, result), *oversized(record))
-    return Fit(record, formula, model, replace(problem, second_pass=None), replace(result, warnings=warnings))
-
-
-def oversized(record: Record) -> list[str]:
-    """A warning, if the sketch is no smaller than the data."""
-    rows, nrows = record.recipe.m * record.recipe.J, record.compressed.moments.nrows
-    if rows < nrows:
-        return []
-    return [
-        f"The sketch has at least as many rows as the data, {rows:,} against {nrows:,}, so it saves nothing "
-        'and can only add noise. Use method="exact".'
-    ]
-
-
-def _nothing_left(formula: Formula, problem: Problem, result: Estimate) -> list[str]:
-    asked = [term.name for term in formula.exogenous if term.factors and term not in formula.effects]
-    if not asked or set(result.columns.tolist()) - problem.hidden - {0}:
-        return []
-    others = "the fixed effects" if formula.effects else "the constant"
-    return [
-        f"No regressor is left: {listing(asked)} is collinear with {others}, and was dropped. A regressor "
-        f"must vary {'within the levels of the effects' if formula.effects else 'in the rows that are used'}."
-    ]
-
-
-def announced(fit: Fit) -> Fit:
-    for message in fit.warnings:
-        warn(message)
-    return fit

@@ -35,7 +35,7 @@ def plan(
     """
     from dataclasses import asdict
 
-    from daskketch.api.plan import make_plan
+    from daskketch.estimators.plan import make_plan
     from daskketch.report.planning import draw_plan, plan_summary
 
     if "~" in data[0][1:] and "~" not in formula:
@@ -59,7 +59,7 @@ def plan(
 @flags.as_json
 def demo(rows: int, seed: int, as_json: bool) -> None:
     """Fit made-up data on a local cluster, beside the truth."""
-    from daskketch.api.demo import TRUTH, demo_summary, run_demo
+    from daskketch.cli.demo import TRUTH, demo_summary, run_demo
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that `kill` cleans up too
     fits = run_demo(rows, seed, partial(click.echo, err=True))

@@ -7,7 +7,7 @@ import click
 
 from daskketch.cli import values
 from daskketch.errors import warn
-from daskketch.operators import METHODS
+from daskketch.estimators.options import OPTIONS
 
 Decorator = Callable[[Any], Any]
 
@@ -27,8 +27,8 @@ def single(*names: str, default: Any = None, **settings: Any) -> Decorator:
     return click.option(*names, multiple=True, callback=values.last, **defaults, **settings)
 
 
-def _choice(name: str, choices: str, text: str) -> Decorator:
-    return single(name, type=click.Choice(choices.split()), help=text)
+def _choice(name: str, text: str) -> Decorator:
+    return single(name, type=click.Choice(OPTIONS[name[2:].replace("-", "_")].choices), help=text)
 
 
 def repeated(*names: str, metavar: str, read: Any, text: str) -> Decorator:
@@ -60,13 +60,17 @@ storage = repeated(
 size = _together(
     single("-m", "--m", "m", type=click.IntRange(1), metavar="ROWS", help="Rows in each sketch."),
     single("-J", "--J", "J", type=click.IntRange(1), metavar="COUNT", help="Sketches to pool (1)."),
-    single("--method", metavar="NAME", help=f"One of {', '.join(METHODS)}. The first is the default."),
-    _choice("--pooling", "disjoint independent", "Each row feeds one sketch (default), or all J."),
+    single(
+        "--method",
+        metavar="NAME",
+        help=f"One of {', '.join(OPTIONS['method'].choices)}. The first is the default.",
+    ),
+    _choice("--pooling", "Each row feeds one sketch (default), or all J."),
 )
 
 rows = _together(
     single("--weights", metavar="COLUMN", help="Weight each row by this column."),
-    _choice("--weight-kind", "analytic frequency", "What the weights mean (analytic)."),
+    _choice("--weight-kind", "What the weights mean (analytic)."),
     single("--cluster", metavar="COLUMN", help="Cluster the errors by this column."),
     repeated(
         "--filter",
@@ -85,7 +89,7 @@ access = _together(
 reading = _together(
     size,
     single("--seed", type=click.IntRange(0), metavar="N", help="Without it, one is drawn and shown."),
-    _choice("--missing", "drop raise", "Drop and count rows with a missing value (default), or stop."),
+    _choice("--missing", "Drop and count rows with a missing value (default), or stop."),
     rows,
     single("--fraction", type=float, metavar="SHARE", help="Read only this share of the row groups."),
     repeated(
@@ -106,9 +110,9 @@ fitting = _together(
         read=values.precision,
         text="Read row groups until this standard error is reached.",
     ),
-    _choice("--cov", "robust classical cluster", "The covariance (robust, or cluster with --cluster)."),
-    _choice("--target", "population sample", "Cover the true coefficients (default), or the full fit."),
-    _choice("--combine", "average stack", "Average the J fits (default), or fit all their rows at once."),
+    _choice("--cov", "The covariance (robust, or cluster with --cluster)."),
+    _choice("--target", "Cover the true coefficients (default), or the full fit."),
+    _choice("--combine", "Average the J fits (default), or fit all their rows at once."),
     single("--estimator", metavar="NAME", help="complete (default), partial or combined; for iv, liml."),
 )
 

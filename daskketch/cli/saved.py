@@ -12,7 +12,7 @@ _HARMLESS = ("storage_options", "scheduler", "progress")
 
 def fit_saved(model: str, formula: str, data: Sequence[str], options: dict[str, Any]) -> Any:
     """The fit on a saved sketch, or None if DATA is not one."""
-    from daskketch.api.options import FIT_OPTIONS
+    from daskketch.estimators.options import FIT_OPTIONS
     from daskketch.value.file import is_saved_sketch
 
     storage_options = options.get("storage_options")

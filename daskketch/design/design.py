@@ -18,7 +18,7 @@ Variable = tuple[str, bool]  # a factor's code, and whether C() wraps it: all th
 class Design:
     formula: Formula
     weights: Factor | None = None
-    cluster: Factor | None = None
+    clusters: tuple[Factor, ...] = ()
     frequency: bool = False  # the weights count repeated rows
     missing: str = "drop"
     states: States = field(default_factory=dict)
@@ -47,8 +47,14 @@ class Design:
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
-        factors = [*self.factors.values(), *filter(None, (self.weights, self.cluster))]
+        factors = [*self.factors.values(), *filter(None, (self.weights, *self.clusters))]
         return tuple(dict.fromkeys(column for factor in factors for column in factor.columns))
+
+    @property
+    def cluster_names(self) -> str | list[str] | None:
+        """As `cluster=` takes them."""
+        names = [factor.name for factor in self.clusters]
+        return names if len(names) > 1 else names[0] if names else None
 
     def request(self, whole_rows: bool) -> Request:
         return Request(self.columns, self.text, whole_rows)

@@ -106,7 +106,7 @@ def check_padding(design: Design, observed: Observed) -> None:
 
 def _identifiers(design: Design) -> list[str]:
     factors = [factor for factor in design.factors.values() if factor.as_levels and factor.is_column]
-    return list(dict.fromkeys(factor.columns[0] for factor in [*factors, design.cluster] if factor))
+    return list(dict.fromkeys(factor.columns[0] for factor in [*factors, *design.clusters]))
 
 
 def doubts(design: Design, basis: Basis) -> Iterator[str]:

@@ -65,7 +65,7 @@ def parse_formula(
         )
     for message in messages:
         warn(message)
-    return formula
+    return replace(formula, warnings=tuple(messages))
 
 
 def formula_of_columns(names: Sequence[str], available: Collection[str]) -> Formula:

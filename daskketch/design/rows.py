@@ -14,11 +14,13 @@ from daskketch.design.basis import Cell, Observed, Suffix
 from daskketch.design.clusters import cluster_words
 from daskketch.design.design import Design, Variable
 from daskketch.design.expression import Array, evaluate
-from daskketch.design.syntax import reference
+from daskketch.design.syntax import columns_ranked, reference
 from daskketch.design.terms import Factor
 from daskketch.design.values import Coded
-from daskketch.errors import SketchError
+from daskketch.errors import SketchError, listing
 from daskketch.sources.base import Fact, Kind, Piece
+from daskketch.sources.conditions import is_ordered
+from daskketch.sources.filtered import with_all_digits
 from daskketch.sources.numerals import Numerals
 
 _HELD_BYTES = 256 << 20  # past this, a column is decoded a second time rather than kept
@@ -90,7 +92,7 @@ class Rows:
                 or piece.has_nulls(factor.columns[0])
             ):
                 self._settle(variable, factor)
-        self.cluster = self._read_clusters(design.cluster) if design.cluster else None
+        self.clusters = [self._read_clusters(factor) for factor in design.clusters]
 
         self.keep: np.ndarray | None = piece.selected
         n_selected = self._count_kept()
@@ -197,6 +199,16 @@ class Rows:
             if Fact.DECLARED not in facts and doubts.is_named_like_a_date(name):
                 doubts.note_serials(self.observed, factor.code, column, origin)
 
+    def _note_ranks(self, factor: Factor, columns: list[Array]) -> None:
+        """Text ranks alphabetically, so it cannot stand in for ordered categories."""
+        for name in columns_ranked(factor.code, factor.columns):
+            column = columns[factor.columns.index(name)]
+            if values.kind_of_values(column) is Kind.LEVELS and isinstance(column, pa.Array):
+                style = "unordered values"
+                if is_ordered(column.type):
+                    style = f"the ordered categories {listing(column.dictionary.to_pylist())}"
+                self.observed.note_style(f"The ranked column {name!r}", style, self.piece.origin)
+
     def _note_inputs(self, factor: Factor, columns: list[Array]) -> None:
         for name, column in zip(factor.columns, columns, strict=True):
             if doubts.takes_lost_digits(factor, column):
@@ -242,6 +254,9 @@ class Rows:
             self._note_meaning(factor, columns[0])
         if not factor.is_column:
             self._note_inputs(factor, columns)
+            self._note_ranks(factor, columns)
+            named = zip(factor.columns, columns, strict=True)
+            columns = [values.plain(with_all_digits(self.piece, name, column)) for name, column in named]
             outputs, missing = evaluate(factor, columns, self.design.states, self._counted)
         single = outputs.get(None)
         if single is not None and (factor.as_levels or values.kind_of_values(single) is Kind.LEVELS):

@@ -169,6 +169,15 @@ def columns_asked_about(tree: ast.expr, columns: tuple[str, ...]) -> frozenset[s
     return frozenset(asked)
 
 
+@lru_cache(maxsize=4096)
+def columns_ranked(code: str, columns: tuple[str, ...]) -> frozenset[str]:
+    """The columns that stand on one side of `<` or its kin, where the order of categories matters."""
+    ranking = {"less", "less_equal", "greater", "greater_equal", "between", "chain"}
+    found = filter(None, map(operation, ast.walk(parsed(code))))
+    sides = (side for each in found if each.name in ranking for side in each.arguments)
+    return frozenset(filter(None, (column_read(side, columns) for side in sides)))
+
+
 @dataclass(frozen=True)
 class Operation:
     """An operator or a call that the interpreter knows. Where NumPy has a name for it, it has that name."""

@@ -82,6 +82,7 @@ class Formula:
     effects: tuple[Term, ...] = ()  # fitted, but left out of the printed table
     endogenous: tuple[Term, ...] = ()
     instruments: tuple[Term, ...] = ()
+    warnings: tuple[str, ...] = field(default=(), compare=False)  # raised when the text was read
 
     @property
     def controls(self) -> tuple[Term, ...]:

@@ -15,7 +15,7 @@ from typing import Any
 
 from daskketch._version import __version__
 from daskketch.engine import store
-from daskketch.engine.packing import fingerprint, pack, unpack
+from daskketch.engine.packing import fingerprint, layout_of_states, pack, unpack
 from daskketch.errors import SketchError
 from daskketch.operators.fold import Fold, Partial
 from daskketch.plain import as_text, digest
@@ -58,16 +58,16 @@ class Shelf:
                 chosen.append(span)
         return chosen
 
-    def take(self, span: range | None = None) -> Partial | None:
+    def take(self, span: range | None = None) -> list[Partial] | None:
         """The sum over a run of parts, or with no `span` the result of the whole pass."""
         data = store.read(self.storage, self._url(span))
         match unpack(data) if data else None:
-            case [label, Partial() as partial] if label == self._label(span):
-                return partial
+            case [label, list(results)] if label == self._label(span):
+                return results if results and all(isinstance(each, Partial) for each in results) else None
         return None
 
-    def put(self, span: range | None, partial: Partial) -> None:
-        store.write(self.storage, self._url(span), pack([self._label(span), partial]))
+    def put(self, span: range | None, results: Sequence[Partial]) -> None:
+        store.write(self.storage, self._url(span), pack([self._label(span), list(results)]))
 
     def _url(self, span: range | None) -> str:
         return f"{self.folder}/{'all' if span is None else f'{span.start}-{span.stop}'}.npz"
@@ -99,7 +99,8 @@ class Checkpoint:
         if store.look_up(storage, url):
             raise SketchError(f"checkpoint= needs a folder, but {url} is a file. Choose another URL.")
         digests = {
-            name: digest(value) for name, value in {**run, "version of daskketch": __version__}.items()
+            name: digest(value)
+            for name, value in {**run, "version of daskketch": [__version__, layout_of_states()]}.items()
         }
         recorded = _manifest(storage, url)
         if recorded is None:
@@ -114,14 +115,13 @@ class Checkpoint:
             )
         return cls(storage, url, recorded["seed"], digests)
 
-    def shelf(self, fold: Fold, parts: Sequence[Part]) -> Shelf:
+    def shelf(self, folds: Sequence[Fold], parts: Sequence[Part]) -> Shelf:
         """A later pass is known by what it took from earlier ones, so a result is never put to another use."""
         if _manifest(self.storage, self.url) is None:
             manifest = as_text({"seed": self.seed, "digests": self.digests, "id": uuid.uuid4().hex})
             store.write(self.storage, f"{self.url}/{_MANIFEST}", manifest.encode())
-        cells = fold.basis and fold.basis.cells
-        settings = [self.digests, fold.reduction, fold.design.states, cells, fold.bands, fold.band_of_part]
-        name = fingerprint([*settings, digest([part.label for part in parts])])[:32]
+        settings = [[f.reduction, f.design.states, f.basis and f.basis.cells, f.row_groups] for f in folds]
+        name = fingerprint([self.digests, settings, digest([part.label for part in parts])])[:32]
         return Shelf(self.storage, f"{self.url}/daskketch-{name}", _manifest(self.storage, self.url))
 
 

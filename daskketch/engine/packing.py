@@ -7,7 +7,9 @@ import hashlib
 import io
 import json
 import zipfile
+from functools import cache
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -62,6 +64,17 @@ class _Hasher(_Packer):
 def fingerprint(value: Any) -> str:
     """The same in every process for values that are the same to the last bit."""
     return digest(_Hasher(None).encode(value))
+
+
+@cache
+def layout_of_states() -> str:
+    """A digest of the code that defines states. If a class moves or changes, a checkpoint says that it is too old."""
+    package, sources = Path(__file__).parent.parent, hashlib.sha256()
+    for home in (package.joinpath(*name.split(".")[1:]) for name in _HOMES):
+        for path in sorted(home.rglob("*.py")) or [home.with_suffix(".py")]:
+            if path.is_file():
+                sources.update(path.relative_to(package).as_posix().encode() + path.read_bytes())
+    return sources.hexdigest()
 
 
 def pack(value: Any) -> memoryview:

@@ -10,7 +10,7 @@ from typing import Any
 from daskketch.engine.blas import one_blas_thread
 from daskketch.engine.checkpoint import Shelf
 from daskketch.engine.envelope import Envelope
-from daskketch.operators.fold import Fold, Partial
+from daskketch.operators.fold import Fold, Partial, fold_pieces
 from daskketch.sources.base import Part, Piece, Reader
 
 _MOST_UNREAD = 16 << 20
@@ -28,7 +28,7 @@ class Link:
 
 @dataclass(frozen=True, repr=False)
 class _Unread:
-    """Blocks that are smaller than an accumulator. They climb the tree until they are worth one."""
+    """Small blocks are batched before sketching, until they are about as large as an accumulator."""
 
     parts: list[Part]
     nbytes: int
@@ -40,23 +40,26 @@ class _Unread:
 class Work:
     """What all tasks of a pass share. It is no dataclass, so that Dask neither looks inside nor prints it."""
 
-    def __init__(self, fold: Fold, reader: Reader, single_use: bool, shelf: Shelf | None) -> None:
-        self.fold, self.reader, self.single_use, self.shelf = fold, reader, single_use, shelf
-        self.state_bytes = fold.reduction.nbytes(fold.expected_width)
+    def __init__(self, folds: Sequence[Fold], reader: Reader, single_use: bool, shelf: Shelf | None) -> None:
+        self.folds, self.reader, self.single_use, self.shelf = folds, reader, single_use, shelf
+        self.state_bytes = sum(fold.reduction.nbytes(fold.expected_width) for fold in folds)
         self.link = Link()
 
     def __repr__(self) -> str:
         return "<daskketch pass>"
 
-    def read(self, parts: Sequence[Part]) -> Partial:
+    def read(self, parts: Sequence[Part]) -> list[Partial]:
         def pieces() -> Iterator[Piece]:
             for piece in self.reader.read(parts):
                 self.link.reading(piece.part)
                 yield piece
 
-        return self.fold.over(pieces, single_use=self.single_use)
+        return fold_pieces(self.folds, pieces, self.single_use)
 
-    def take_or_read(self, span: range, parts: Sequence[Part]) -> Partial:
+    def combine(self, results: Sequence[list[Partial]]) -> list[Partial]:
+        return [fold.combine(each) for fold, each in zip(self.folds, zip(*results, strict=True), strict=True)]
+
+    def take_or_read(self, span: range, parts: Sequence[Part]) -> list[Partial]:
         if self.shelf is None:
             return self.read(parts)
         self.shelf.check_shared()
@@ -67,14 +70,14 @@ class Work:
         self.link.reading(*(part.label for part in parts))
         return result
 
-    def read_block(self, part: Part, block: Any) -> Partial | _Unread:
+    def read_block(self, part: Part, block: Any) -> list[Partial] | _Unread:
         from dask.sizeof import sizeof
 
         unread = _Unread([replace(part, address=block)], sizeof(block))
         return unread if self._may_wait(unread) else self.read(unread.parts)
 
-    def sum(self, last: bool, *results: Partial | _Unread) -> Partial | _Unread:
-        partials = [each for each in results if isinstance(each, Partial)]
+    def sum(self, last: bool, *results: list[Partial] | _Unread) -> list[Partial] | _Unread:
+        partials = [each for each in results if isinstance(each, list)]
         waiting = [each for each in results if isinstance(each, _Unread)]
         if waiting:
             parts = [part for each in waiting for part in each.parts]
@@ -82,7 +85,7 @@ class Work:
             if not (partials or last) and self._may_wait(unread):
                 return unread
             partials.append(self.read(parts))
-        return self.fold.combine(partials) if last or len(partials) > 1 else partials[0]
+        return self.combine(partials) if last or len(partials) > 1 else partials[0]
 
     def _may_wait(self, unread: _Unread) -> bool:
         return unread.nbytes < min(self.state_bytes, _MOST_UNREAD)
@@ -98,7 +101,7 @@ class _Task:
         return self.method.__name__
 
     def __call__(self, work: Work, *inputs: Any) -> Any:
-        with one_blas_thread() if work.fold.reduction.whole_rows else nullcontext():
+        with one_blas_thread() if any(fold.reduction.whole_rows for fold in work.folds) else nullcontext():
             return work.link.run(partial(self.method, work, *self.arguments), *inputs)
 
 

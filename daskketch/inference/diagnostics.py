@@ -12,7 +12,7 @@ from daskketch.inference.blocks import Block
 from daskketch.inference.fits import BlockFit
 from daskketch.inference.linalg import collinear
 from daskketch.inference.problem import Problem
-from daskketch.inference.results import Options
+from daskketch.inference.results import FitOptions
 from daskketch.inference.solution import solve
 
 RESAMPLES = 9
@@ -42,7 +42,7 @@ def diagnose(problem: Problem) -> Diagnostics:
         raise SketchError(
             "Nothing bounds how far unread row groups lie from the others. Sketch all the data."
         )
-    fit = solve(problem, Options("classical", "sample", "stack", "complete")).fits[0]
+    fit = solve(problem, FitOptions("classical", "sample", "stack", "complete")).fits[0]
     rank = _rank(fit.block)
     if data.law is Law.EXACT:
         return Diagnostics((Embedding(rank, 0.0, 0.0),), Embedding(rank, 0.0, 0.0))

@@ -1,7 +1,6 @@
 """From a problem to its estimate."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -9,33 +8,38 @@ from daskketch.compressed import Law
 from daskketch.errors import SketchError, listing
 from daskketch.inference.averaging import bias_of_average
 from daskketch.inference.blocks import Block
+from daskketch.inference.covariances import Covariance
 from daskketch.inference.first_stage import first_stage_test
 from daskketch.inference.fits import BlockFit, fit_block
-from daskketch.inference.instruments.estimation import instrumented
-from daskketch.inference.instruments.liml import liml
+from daskketch.inference.instruments.reduced_form import ReducedForm
 from daskketch.inference.instruments.score import with_whole_score
 from daskketch.inference.instruments.strength import weak_instruments
 from daskketch.inference.linalg import ratio
-from daskketch.inference.options import resolve
 from daskketch.inference.partial import partial_estimates
 from daskketch.inference.problem import Problem
-from daskketch.inference.results import Estimate, Options
-from daskketch.inference.solution import Solution, solve
-from daskketch.inference.variance import SharedPass, Variance, variance
+from daskketch.inference.results import Estimate, FitOptions, Variance
+from daskketch.inference.solution import Solution
+from daskketch.inference.variance import variance
 
 
-def estimate(
-    problem: Problem,
-    *,
-    cov: str | None = None,
-    target: str = "population",
-    combine: str = "average",
-    estimator: str = "complete",
-) -> Estimate:
-    """Fit OLS, or 2SLS or LIML if the problem has endogenous regressors."""
-    options, warnings = resolve(problem, cov, target, combine, estimator)
-    solution = solve(problem, options)
-    result, weak = _finish(solution, options, warnings)
+def residuals_to_score(solution: Solution, options: FitOptions) -> np.ndarray | None:
+    """(d, K) the residuals whose scores a second pass must gather before `estimate`. None if it needs no pass.
+
+    Those of the first stages and of the instruments' tests are among them, since no other pass will follow.
+    """
+    problem = solution.problem
+    if problem.covariance(options) is not Covariance.SECOND_PASS:
+        return None
+    fits = [solution.fits[0], *map(solution.fits[0].first_stage, solution.model.endogenous)]
+    if problem.endogenous:
+        fits += ReducedForm(problem, solution.fits[0], options).plan().values()
+    return np.column_stack(list({fit.recipe.tobytes(): fit.recipe for fit in fits}.values()))
+
+
+def estimate(solution: Solution, options: FitOptions) -> Estimate:
+    """Add errors and tests to a solution. Its problem holds the scores that `residuals_to_score` asked for."""
+    problem = solution.problem
+    result, weak = _finish(solution, options)
     # Weak instruments and rows chosen by leverage bias a fit in ways that have their own warnings.
     if len(solution.fits) == 1 or weak or problem.data.law is Law.GREEDY:
         return result
@@ -49,44 +53,39 @@ def estimate(
         return result
     solution = replace(solution, fits=[stack], warnings=[*solution.warnings, bias])
     return replace(
-        _finish(solution, replace(options, combine="stack"), warnings)[0],
+        _finish(solution, replace(options, combine="stack"))[0],
         sketch_params=result.sketch_params,
         sketch_errors=result.sketch_errors,
         sketch_covariances=result.sketch_covariances,
     )
 
 
-def _finish(solution: Solution, options: Options, warnings: list[str]) -> tuple[Estimate, bool]:
+def _finish(solution: Solution, options: FitOptions) -> tuple[Estimate, bool]:
     """The estimate, and whether its instruments are weak."""
-    shared = SharedPass(solution.problem)
-    finish = partial(conclude, options=options, shared=shared, warnings=warnings)
-    if not solution.problem.endogenous:
-        return finish(solution), False
-    if options.estimator == "liml":
-        solution = replace(solution, fits=[liml(fit, options.cov) for fit in solution.fits])
-    result = instrumented(solution, options, shared, finish)
+    problem, result = solution.problem, _conclude(solution, options)
+    if not problem.endogenous:
+        return result, False
+    # Tests of the instruments wait until they are asked for, unless they need the second pass.
+    auxiliary = ReducedForm(problem, solution.fits[0], options).gather() if problem.scores else {}
     weak = weak_instruments(solution, result)
-    return replace(result, warnings=(*result.warnings, *weak)), bool(weak)
+    return replace(result, auxiliary=auxiliary, warnings=(*result.warnings, *weak)), bool(weak)
 
 
-def conclude(solution: Solution, options: Options, shared: SharedPass, warnings: list[str]) -> Estimate:
-    """Add errors and tests to a solution. Residuals already asked of `shared` join its one pass."""
+def _conclude(solution: Solution, options: FitOptions) -> Estimate:
     problem, model, fits = solution.problem, solution.model, solution.fits
     stages = [[fit.first_stage(regressor) for fit in fits] for regressor in model.endogenous]
-    if problem.second_pass is not None:
-        shared.ask(fit.recipe for group in (fits, *stages) for fit in group)
-    each, spread = _estimates(problem, fits, options, shared)
+    each, spread = _estimates(problem, fits, options)
     params, covariances = each.mean(axis=0), tuple(spread.each)
     errors = np.sqrt([V.diagonal() for V in covariances])
     if solution.unpooled:
         options, covariances = replace(options, combine="stack"), ()
-        each, errors = _unpooled(solution, options, shared)
+        each, errors = _unpooled(solution, options)
 
     first_options = options
-    if problem.data.law is Law.EXACT and options.target == "sample" and not problem.data.partly_read:
+    if problem.covariance(options) is Covariance.ZERO:
         first_options = replace(options, cov="classical")  # the fit itself needed no second pass
-    first = [first_stage_test(problem, s, len(model.instruments), first_options, shared) for s in stages]
-    warnings = [*warnings, *solution.warnings, *spread.warnings]
+    first = [first_stage_test(problem, s, len(model.instruments), first_options) for s in stages]
+    warnings = [*options.warnings, *solution.warnings, *spread.warnings]
     untested = [
         problem.names[c] for c, test in zip(model.endogenous, first, strict=True) if np.isnan(test.statistic)
     ]
@@ -97,7 +96,7 @@ def conclude(solution: Solution, options: Options, shared: SharedPass, warnings:
         )
 
     full = spread.full
-    if problem.clustered and problem.data.law is not Law.EXACT:
+    if problem.clusters and problem.data.law is not Law.EXACT:
         full = np.full_like(full, np.nan) if spread.full_clustered is None else spread.full_clustered
     widening = np.sqrt(ratio(spread.covariance.diagonal(), full * (problem.data.share_read or 1), np.nan))
     if problem.data.law is not Law.EXACT and any(test.weak for test in first):
@@ -125,13 +124,11 @@ def conclude(solution: Solution, options: Options, shared: SharedPass, warnings:
     )
 
 
-def _estimates(
-    problem: Problem, fits: list[BlockFit], options: Options, shared: SharedPass
-) -> tuple[np.ndarray, Variance]:
+def _estimates(problem: Problem, fits: list[BlockFit], options: FitOptions) -> tuple[np.ndarray, Variance]:
     if options.estimator in ("partial", "combined"):
         return partial_estimates(problem, fits, options)
     fits = [with_whole_score(fit, options) for fit in fits]
-    return np.array([fit.params for fit in fits]), variance(problem, fits, options, shared)
+    return np.array([fit.params for fit in fits]), variance(problem, fits, options)
 
 
 def _missing(asked: tuple[int, ...], kept: tuple[int, ...]) -> tuple[int, ...]:
@@ -139,7 +136,7 @@ def _missing(asked: tuple[int, ...], kept: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(column for column in asked if column not in present)
 
 
-def _unpooled(solution: Solution, options: Options, shared: SharedPass) -> tuple[np.ndarray, np.ndarray]:
+def _unpooled(solution: Solution, options: FitOptions) -> tuple[np.ndarray, np.ndarray]:
     """Each sketch's estimates and errors, with NaN for a coefficient that it lost or gave another meaning."""
     place = {column: k for k, column in enumerate(solution.model.x)}
     params, errors = np.full((2, len(solution.unpooled), len(place)), np.nan)
@@ -150,7 +147,7 @@ def _unpooled(solution: Solution, options: Options, shared: SharedPass) -> tuple
         sound = [k for k, column in enumerate(found.model.x) if column not in found.tangled]
         places = [place[found.model.x[k]] for k in sound]
         try:
-            each, spread = _estimates(solution.problem, [fit], options, shared)
+            each, spread = _estimates(solution.problem, [fit], options)
         except SketchError:  # too few clusters or row groups for errors of its own
             params[j, places] = fit.params[sound]
         else:

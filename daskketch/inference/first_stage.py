@@ -10,12 +10,12 @@ from daskketch.inference.fits import BlockFit
 from daskketch.inference.hypotheses import f_reference, wald
 from daskketch.inference.linalg import ratio
 from daskketch.inference.problem import Problem
-from daskketch.inference.results import FirstStage, Options
-from daskketch.inference.variance import SharedPass, variance
+from daskketch.inference.results import FirstStage, FitOptions
+from daskketch.inference.variance import variance
 
 
 def first_stage_test(
-    problem: Problem, stages: Sequence[BlockFit], excluded: int, options: Options, shared: SharedPass
+    problem: Problem, stages: Sequence[BlockFit], excluded: int, options: FitOptions
 ) -> FirstStage:
     """The mean F of the sketches' first stages, whose last `excluded` coefficients are tested.
 
@@ -25,7 +25,7 @@ def first_stage_test(
     J, tested = len(stages), slice(-excluded, None)
     if not all(stage.block.regular for stage in stages):  # the instruments explain the regressor entirely
         return FirstStage(np.inf, 0.0, (excluded * J, float(sum(s.df for s in stages))), 1.0, np.inf, 1.0)
-    spread = variance(problem, stages, replace(options, target="population"), shared)
+    spread = variance(problem, stages, replace(options, target="population"))
     # One covariance for all: a single sketch's is noisier, and with bands it may not have full rank.
     covariance = np.mean([V[tested, tested] for V in spread.each], axis=0)
     statistic = np.nan

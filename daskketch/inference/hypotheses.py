@@ -6,8 +6,7 @@ from scipy import special
 
 from daskketch.errors import SketchError, check_choice
 from daskketch.inference.linalg import collinear
-from daskketch.inference.results import Estimate, FTest, TTest
-from daskketch.inference.variance import Variance
+from daskketch.inference.results import Estimate, FTest, TTest, Variance
 
 _ROWS_FOR_JOINT_TESTS = 50  # at which a 5% test rejects up to about 7% of the time
 

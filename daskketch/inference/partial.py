@@ -7,15 +7,15 @@ import numpy as np
 from daskketch.errors import SketchError
 from daskketch.inference.fits import BlockFit
 from daskketch.inference.problem import Problem
-from daskketch.inference.results import Options
-from daskketch.inference.variance.base import Variance, named, of_mean, residual_df, shown
+from daskketch.inference.results import FitOptions, Variance
+from daskketch.inference.variance.base import named, of_mean, residual_df, shown
 from daskketch.inference.variance.projections import homoskedastic_full, sketch_noise, with_full_variance
 
 FEWEST_ROWS_IN_A_SKETCH = 100
 
 
 def partial_estimates(
-    problem: Problem, fits: Sequence[BlockFit], options: Options
+    problem: Problem, fits: Sequence[BlockFit], options: FitOptions
 ) -> tuple[np.ndarray, Variance]:
     """Each sketch's estimate, (J, p), and the variance of their mean."""
     data, df = problem.data, residual_df(fits)

@@ -1,16 +1,17 @@
 """A regression posed on a sketch: the input of all inference."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from daskketch.compressed import Compressed
+from daskketch.inference.covariances import Covariance, Setting, covariance_for
+from daskketch.inference.results import FitOptions
 
 
 @dataclass(frozen=True)
 class Scores:
-    """What a further pass gathers for K residuals, each a combination of the problem's columns.
+    """The scores of K residuals, summed by one grouping of the rows.
 
     With a_i a row of the data and e_ik its k-th residual, `factors[k]` is a matrix F with the problem's
     columns and F'F = Σ s s'. Without clusters, s runs over w_i·e_ik·a_i (√w_i for frequency weights).
@@ -21,7 +22,14 @@ class Scores:
     factors: list[np.ndarray]
     sizes: np.ndarray | None = None  # with clusters: how many rows of the data lie behind each row of F
     folded: bool = False  # the cap was passed
-    nested: tuple[bool, ...] = ()  # for each of the problem's effects: every level lies within one cluster
+
+
+@dataclass(frozen=True)
+class SecondPass:
+    """What an exact fit gathers in a further pass."""
+
+    residuals: np.ndarray  # (d, K) each is a combination of the problem's columns
+    groupings: tuple[Scores, ...]  # by rows or clusters; or by two kinds of clusters, and then by both
 
 
 @dataclass(frozen=True)
@@ -30,6 +38,7 @@ class FixedEffect:
 
     columns: frozenset[int]
     levels: int
+    nested: bool = False  # every level is known to lie within one cluster
 
 
 @dataclass(frozen=True)
@@ -42,9 +51,15 @@ class Problem:
     exogenous: tuple[int, ...]
     endogenous: tuple[int, ...] = ()
     instruments: tuple[int, ...] = ()  # the excluded ones
-    clustered: bool = False  # the data were sketched with `cluster=`
-    # Exact only, and only while the data are at hand: makes one more pass, given residuals as a (d, K) array.
-    second_pass: Callable[[np.ndarray], Scores] | None = None
+    clusters: int = 0  # how many columns `cluster=` named
+    scores: SecondPass | None = None
     effects: tuple[FixedEffect, ...] = ()
     hidden: frozenset[int] = frozenset()  # left out of the printed table, and so of warnings
     bases: frozenset[int] = frozenset()  # columns of a level that the user named as the base
+
+    @property
+    def setting(self) -> Setting:
+        return Setting.of(self.data.law, self.clusters, self.data.share_read, bool(self.endogenous))
+
+    def covariance(self, options: FitOptions) -> Covariance:
+        return covariance_for(self.setting, options.cov, options.target)

@@ -2,24 +2,35 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from daskketch.inference.variance import Variance
 
 WEAK_F = 10.0  # Staiger and Stock's rule
 
 
 @dataclass(frozen=True)
-class Options:
+class FitOptions:
     """The choices that were used. They differ from those asked for only where a warning says so."""
 
     cov: str  # "robust", "classical" or "cluster"
     target: str  # "population" or "sample"
     combine: str  # "average" or "stack"
     estimator: str  # "complete", "partial", "combined" or "liml"
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Variance:
+    covariance: np.ndarray  # of the mean of the fits
+    each: list[np.ndarray]  # of each fit alone
+    full: np.ndarray  # (p,) the variances that all the rows read would give for the population
+    df: np.ndarray  # (p,)
+    rank: int
+    band_shares: np.ndarray | None = None  # (B, p) if it comes from bands: their shares of each variance
+    warnings: list[str] = field(default_factory=list)
+    row_wise: bool = False  # each of the sketch's rows has its own squared residual for a variance
+    # (p,) `full` with clusters; NaN where the sketch's own variance hides it
+    full_clustered: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -73,16 +84,15 @@ class Estimate:
     instruments: tuple[int, ...]  # the excluded instruments that were kept
     sketch_params: np.ndarray  # (J, p); NaN where a sketch does not identify the coefficient
     sketch_errors: np.ndarray  # (J, p)
-    sketch_covariances: tuple[
-        np.ndarray, ...
-    ]  # of the J fits, if each identifies the model and they were not asked to stack
+    # Of the J fits, if each identifies the model and they were not asked to stack.
+    sketch_covariances: tuple[np.ndarray, ...]
     rsquared: float
     first_stage: tuple[FirstStage, ...]  # for each endogenous regressor among `columns`
     widening: np.ndarray  # (p,) each error over the one that the full data would give for the population
-    options: Options
+    options: FitOptions
     warnings: tuple[str, ...]
     # What an exact fit's second pass gathered for the tests of its instruments.
-    auxiliary: Mapping[str, "Variance"] = field(default_factory=dict)
+    auxiliary: Mapping[str, Variance] = field(default_factory=dict)
 
     @property
     def errors(self) -> np.ndarray:

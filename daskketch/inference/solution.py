@@ -1,6 +1,6 @@
 """From a problem to the fits that are averaged, or to one fit on the stacked sketches."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -16,8 +16,9 @@ from daskketch.inference.identification import (
     lost_to_rounding,
     spelled,
 )
+from daskketch.inference.instruments.liml import liml
 from daskketch.inference.problem import Problem
-from daskketch.inference.results import Options
+from daskketch.inference.results import FitOptions
 
 FEWEST_BANDS_IN_A_SKETCH = 4
 
@@ -32,7 +33,20 @@ class Solution:
     warnings: list[str]
 
 
-def solve(problem: Problem, options: Options) -> Solution:
+def solve(problem: Problem, options: FitOptions) -> Solution:
+    """Fit OLS, or 2SLS or LIML if the problem has endogenous regressors."""
+    if options.estimator in ("partial", "combined") and problem.data.moments.cross is None:
+        raise SketchError(
+            f"estimator={options.estimator!r} needs X'y, so the data must be sketched with "
+            f"{problem.names[problem.response]!r} left of ~. Use estimator='complete'."
+        )
+    solution = _least_squares(problem, options)
+    if options.estimator != "liml":
+        return solution
+    return replace(solution, fits=[liml(fit, options.cov) for fit in solution.fits])
+
+
+def _least_squares(problem: Problem, options: FitOptions) -> Solution:
     data, model = problem.data, model_of(problem)
     spans = [slice(int(lo), int(hi)) for lo, hi in pairwise(data.bounds)]
     if options.combine == "stack":
@@ -146,7 +160,7 @@ def _identify_or_refuse(problem: Problem, whole: Block, model: Model) -> Identif
 
 
 def _why_not_average(
-    problem: Problem, options: Options, blocks: list[Block], each: list[Identification]
+    problem: Problem, options: FitOptions, blocks: list[Block], each: list[Identification]
 ) -> str | None:
     data = problem.data
     failed = [found for found in each if found.relations or not found.solvable]

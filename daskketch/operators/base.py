@@ -7,9 +7,10 @@ from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from daskketch.compressed import Compressed, Moments
+from daskketch.compressed import Compressed, Law, Moments
 from daskketch.errors import SketchError
 from daskketch.operators.batch import Batch
+from daskketch.operators.grouping import Grouping
 
 State = TypeVar("State")
 
@@ -25,6 +26,7 @@ class Recipe:
     seed: int
     bands: int = 0  # over all sketches; if they are disjoint, band b lies in sketch b % J
     frequency: bool = False  # the weights count repeated rows
+    clusters: int = 0  # how many columns identify clusters
 
     @property
     def independent(self) -> bool:
@@ -39,6 +41,7 @@ class Reduction(ABC, Generic[State]):
     """
 
     whole_rows: ClassVar[bool] = True  # False if it can take a batch's columns one at a time
+    groupings: tuple[Grouping, ...] = ()  # for which it needs each row's group
 
     @abstractmethod
     def start(self) -> State: ...
@@ -63,10 +66,13 @@ class Reduction(ABC, Generic[State]):
 class Operator(Reduction[State]):
     """A reduction whose result is a sketch."""
 
+    law: ClassVar[Law]
     supports_bands: ClassVar[bool] = False  # whether `cluster=` and `fraction=` can use it
 
     def __init__(self, recipe: Recipe) -> None:
         self.recipe = recipe
+        if recipe.clusters and recipe.bands:
+            self.groupings = (Grouping((0,), bands=recipe.bands),)
 
     @abstractmethod
     def finish(self, state: State, moments: Moments) -> Compressed:

@@ -49,8 +49,7 @@ class Batch:
     nrows: int
     keep: np.ndarray | None  # bool; None if every row counts
     weight: np.ndarray | None  # float64 and positive in kept rows; a row enters as √weight times itself
-    cluster: np.ndarray | None  # uint64: a well-mixed hash of each row's cluster, the same for every seed
-    band: np.ndarray | None  # uint32, below `Recipe.bands`
+    groups: tuple[np.ndarray, ...]  # what `Grouping.of` gives, for each of the reduction's groupings
     # A list of `Slab` if the operator takes whole rows. Otherwise it decodes as it goes, and runs once.
     # The constant comes first, in slot 0.
     slabs: Iterable[Any]

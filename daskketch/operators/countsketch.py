@@ -65,7 +65,7 @@ class _Hashed(Reduction[Buckets]):
             scatter.place(key, batch.offset, first, count, buckets, signs)
         else:
             scatter.place_in_bands(
-                key, batch.offset, first + edges[0], edges[1], frozen(batch.band), buckets, signs
+                key, batch.offset, first + edges[0], edges[1], frozen(batch.groups[0]), buckets, signs
             )
         if batch.keep is not None:
             scatter.divert(frozen(batch.keep), self.length, buckets)
@@ -82,6 +82,7 @@ class _Hashed(Reduction[Buckets]):
 class CountSketch(_Hashed, Operator[Buckets]):
     """J disjoint sketches are one sketch of mJ buckets, cut in J. Independent ones place each row J times."""
 
+    law = Law.HASHED
     supports_bands = True
 
     def __init__(self, recipe: Recipe) -> None:
@@ -110,7 +111,7 @@ class CountSketch(_Hashed, Operator[Buckets]):
     def finish(self, state: Buckets, moments: Moments) -> Compressed:
         recipe, sums = self.recipe, state.total[:, : self.nrows]
         return Compressed(
-            Law.HASHED,
+            self.law,
             (sums / np.sqrt(recipe.J) if recipe.independent else np.ascontiguousarray(sums)).T,
             np.arange(recipe.J + 1) * recipe.m,
             moments,

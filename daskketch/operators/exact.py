@@ -23,6 +23,7 @@ def join_groups(states: Sequence[Factors], slots: Sequence[np.ndarray]) -> Facto
 class Exact(Operator[Factors]):
     """Keeps one factor, or one for each band if the recipe has bands. It ignores m and J."""
 
+    law = Law.EXACT
     supports_bands = True
 
     def start(self) -> Factors:
@@ -31,8 +32,8 @@ class Exact(Operator[Factors]):
     def absorb(self, state: Factors, batch: Batch) -> None:
         for chunk in chunks(batch):
             groups: dict[int, Rows] = {0: chunk.kept}
-            if self.recipe.bands and batch.band is not None:
-                bands = batch.band[chunk.start : chunk.start + chunk.nrows][chunk.kept]
+            if batch.groups:
+                bands = batch.groups[0][chunk.start : chunk.start + chunk.nrows][chunk.kept]
                 if bands.min() == bands.max():
                     groups = {int(bands[0]): chunk.kept}
                 else:
@@ -52,7 +53,7 @@ class Exact(Operator[Factors]):
         rows = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
         band = np.repeat(list(state), [len(block) for block in blocks]) if self.recipe.bands else None
         noise = np.linalg.norm(noises, axis=0)
-        return Compressed(Law.EXACT, rows, np.array([0, len(rows)]), moments, band=band, noise=noise)
+        return Compressed(self.law, rows, np.array([0, len(rows)]), moments, band=band, noise=noise)
 
     def resume(self, compressed: Compressed) -> Factors:
         assert compressed.noise is not None

@@ -1,22 +1,22 @@
 """Folds pieces into one partial result, and partial results into one. This is all that a task does."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from daskketch.design.basis import Basis
 from daskketch.design.coding import MAX_COLUMNS
 from daskketch.design.design import Design
 from daskketch.design.rows import LateMissing, Rows
 from daskketch.errors import SketchError
-from daskketch.jit import frozen
 from daskketch.operators.base import Reduction
 from daskketch.operators.batch import Batch
-from daskketch.operators.hashing import bands_of, mixed
+from daskketch.operators.grouping import Grouping
 from daskketch.operators.tally import Tally, check_size
 from daskketch.sources.base import Piece, Request
+from daskketch.sources.overlay import Overlay
 
 ASSUMED_LEVELS = 100
 
@@ -38,8 +38,7 @@ class Fold:
     design: Design
     reduction: Reduction[Any]
     basis: Basis | None = None  # in a later pass, the columns that the first one found
-    bands: int = 0
-    band_of_part: Mapping[str, int] | None = None  # if the bands are row groups and not clusters
+    row_groups: Grouping | None = None  # takes the place of the reduction's groupings, if those were sampled
     room: int | None = None  # the bytes that a state may take on the workers
 
     @property
@@ -82,42 +81,61 @@ class Fold:
             )
         return nbytes
 
-    def over(self, read: Callable[[], Iterable[Piece]], *, single_use: bool = False) -> Partial:
-        if not single_use:
-            try:
-                return self._absorb(read(), careful=False)
-            except LateMissing:
-                pass
-        return self._absorb(read(), careful=True)
-
     def combine(self, partials: Sequence[Partial]) -> Partial:
         tally, moves = Tally.union([partial.tally for partial in partials], self.nbytes)
-        return self._partial(
+        return self.partial(
             tally, self.reduction.combine([p.state for p in partials], moves, len(tally.slots))
         )
 
-    def _absorb(self, pieces: Iterable[Piece], careful: bool) -> Partial:
+    def absorb(self, tally: Tally, state: Any, piece: Piece, careful: bool) -> None:
         reduction = self.reduction
-        tally, state = Tally.over(self.basis) if self.basis else Tally(), reduction.start()
-        for piece in pieces:
-            if not piece.nrows:
-                continue
-            rows = Rows(self.design, piece, tally.observed, careful=careful, hold=reduction.whole_rows)
-            tally.n_dropped += rows.n_dropped
-            if rows.n_kept:
-                slabs = tally.slabs(rows, self.nbytes)
-                reduction.absorb(state, self._batch(rows, list(slabs) if reduction.whole_rows else slabs))
-        return self._partial(tally, state)
+        rows = Rows(self.design, piece, tally.observed, careful=careful, hold=reduction.whole_rows)
+        tally.n_dropped += rows.n_dropped
+        if not rows.n_kept:
+            return
+        slabs: Iterable[Any] = tally.slabs(rows, self.nbytes)
+        groups = tuple(
+            each.of(rows) for each in ([self.row_groups] if self.row_groups else reduction.groupings)
+        )
+        slabs = list(slabs) if reduction.whole_rows else slabs
+        reduction.absorb(
+            state, Batch(piece.key, piece.offset, piece.nrows, rows.keep, rows.weight, groups, slabs)
+        )
 
-    def _batch(self, rows: Rows, slabs: Iterable[Any]) -> Batch:
-        piece, cluster, band = rows.piece, None, None
-        if self.band_of_part is not None:
-            band = np.full(piece.nrows, self.band_of_part[piece.part], np.uint32)
-        elif rows.cluster is not None and self.bands:
-            band = bands_of(frozen(rows.cluster), self.bands)
-        elif rows.cluster is not None:
-            cluster = mixed(frozen(rows.cluster))
-        return Batch(piece.key, piece.offset, piece.nrows, rows.keep, rows.weight, cluster, band, slabs)
-
-    def _partial(self, tally: Tally, state: Any) -> Partial:
+    def partial(self, tally: Tally, state: Any) -> Partial:
         return Partial(tally, state, self.reduction.nbytes(len(tally.slots)))
+
+
+def request_of(folds: Sequence[Fold]) -> Request:
+    """What one pass must read for all these folds."""
+    requests = [fold.request for fold in folds]
+    return Request(
+        tuple(dict.fromkeys(name for request in requests for name in request.columns)),
+        frozenset().union(*(request.coded for request in requests)),
+        any(request.whole_rows for request in requests),
+    )
+
+
+def fold_pieces(
+    folds: Sequence[Fold], read: Callable[[], Iterable[Piece]], single_use: bool
+) -> list[Partial]:
+    """Each fold's result over the same pieces. Each keeps its own complete rows."""
+    if not single_use:
+        with suppress(LateMissing):
+            return _absorb(folds, read(), careful=False)
+    return _absorb(folds, read(), careful=True)
+
+
+def _absorb(folds: Sequence[Fold], pieces: Iterable[Piece], careful: bool) -> list[Partial]:
+    sums = [(Tally.over(fold.basis) if fold.basis else Tally(), fold.reduction.start()) for fold in folds]
+    shared = [
+        name for name, uses in Counter(n for fold in folds for n in fold.design.columns).items() if uses > 1
+    ]
+    for piece in pieces:
+        if not piece.nrows:
+            continue
+        if shared:
+            piece = Overlay(piece, {name: piece.column(name) for name in shared})
+        for fold, (tally, state) in zip(folds, sums, strict=True):
+            fold.absorb(tally, state, piece, careful)
+    return [fold.partial(tally, state) for fold, (tally, state) in zip(folds, sums, strict=True)]

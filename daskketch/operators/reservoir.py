@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,8 +33,6 @@ class Reservoir:
 
 class Sampler(Operator[Reservoir]):
     """Rows arrive once, at uniform times; or, to be drawn with replacement, as Poisson processes."""
-
-    law: ClassVar[Law]
 
     @property
     def streams(self) -> int:

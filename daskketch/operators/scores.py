@@ -9,6 +9,7 @@ from daskketch.operators.batch import Batch
 from daskketch.operators.chunk import chunks
 from daskketch.operators.cluster_sums import ClusterSums
 from daskketch.operators.factor import Factor
+from daskketch.operators.grouping import Grouping
 
 _TABLE_BYTES = 2**28
 _FEWEST_ROWS = 1024
@@ -25,11 +26,11 @@ class ScorePass(Reduction[State]):
     """
 
     def __init__(
-        self, residuals: np.ndarray, frequency: bool, clustered: bool, cap: int | None = None
+        self, residuals: np.ndarray, frequency: bool, clusters: Grouping | None, cap: int | None = None
     ) -> None:
         self.residuals = np.asarray(residuals, np.float64)
         self.frequency = frequency
-        self.clustered = clustered
+        self.groupings, self.clustered = (clusters,) if clusters else (), clusters is not None
         self.cap = cap or max(_TABLE_BYTES // max(self.residuals.nbytes, 1), _FEWEST_ROWS)
 
     def start(self) -> State:
@@ -47,8 +48,7 @@ class ScorePass(Reduction[State]):
                 weight = chunk.weight[chunk.kept, None]
                 scores *= np.sqrt(weight) if self.frequency and not self.clustered else weight
             if isinstance(state, ClusterSums):
-                assert batch.cluster is not None
-                state.absorb(chunk, batch.cluster[chunk.start :][chunk.kept], scores)
+                state.absorb(chunk, batch.groups[0][chunk.start :][chunk.kept], scores)
             else:
                 for factor, score in zip(state, scores.T, strict=True):
                     factor.absorb(chunk, chunk.kept, np.abs(score))

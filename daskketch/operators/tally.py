@@ -55,6 +55,10 @@ class Tally:
         return whole, moves
 
     @property
+    def nrows(self) -> int:
+        return int(self.table[0, 0])
+
+    @property
     def basis(self) -> Basis:
         return Basis(tuple(self.slots), self.observed)
 

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from daskketch.estimators.regression import Regression
 from daskketch.report.escape import for_latex, for_terminal
-from daskketch.report.regression import Regression
 
 _COLUMNS = {
     "estimate": "b",
@@ -75,8 +75,8 @@ class Plugin(ABC):
         return statistics.get(key)
 
     def _cluster(self) -> str | None:
-        cluster = self._regression.record.design.cluster
-        return self._as_text(cluster.name) if cluster and self._regression.covariance == "cluster" else None
+        cluster = "+".join(factor.name for factor in self._regression.record.design.clusters)
+        return self._as_text(cluster) if cluster and self._regression.covariance == "cluster" else None
 
     def _as_text(self, name: str) -> str:
         # maketables finds a level by its square brackets.

@@ -1,52 +1,15 @@
 """A plan for a pass, and how it is shown."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from daskketch.estimators.plan import Plan
 from daskketch.report import numbers
 from daskketch.report.content import Content, Table
 from daskketch.report.plots import draw_errors
 from daskketch.report.records import some
 from daskketch.report.summary import Summary
-
-
-@dataclass(frozen=True)
-class Choice:
-    """One way to fit the model. An exact fit has no m."""
-
-    method: str
-    m: int | None
-    J: int
-    passes: int
-    widening: float | None  # of the standard errors; None if the sketch is too small to fit the model
-    bytes_per_thread: int
-    core_seconds: float
-
-
-@dataclass(frozen=True)
-class Plan:
-    formula: str
-    files: int
-    row_groups: int
-    nobs: int  # before missing values and filters take any
-    bytes_to_read: int
-    bytes_stored: int
-    columns: int
-    coefficients: int
-    instruments: int  # with the exogenous regressors; zero for OLS
-    assumed_levels: dict[str, int]
-    filtered: bool
-    m: int
-    J: int
-    widening: float | None
-    threads: int
-    threads_per_worker: int
-    bytes_per_worker: int
-    exact_costs_about_the_same: bool
-    advice: str
-    choices: list[Choice]
 
 
 def plan_summary(plan: Plan) -> Summary:

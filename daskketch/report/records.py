@@ -44,8 +44,8 @@ def pass_details(record: Record) -> list[Fact]:
     if design.weights:
         kind = "frequency" if design.frequency else "analytic"
         details.append(("Weights", f"{design.weights.name} ({kind})"))
-    if design.cluster:
-        details.append(("Clusters", design.cluster.name))
+    if design.clusters:
+        details.append(("Clusters", " and ".join(factor.name for factor in design.clusters)))
     filters = (_conditions(covered.filters) for covered in record.coverage if covered.filters is not None)
     details += [("Filters", text) for text in dict.fromkeys(filters)]
     if read:

@@ -1,18 +1,15 @@
 """The summary of a fit."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from daskketch.design.terms import Formula
-from daskketch.inference.results import Estimate
+from daskketch.estimators.regression import Regression
 from daskketch.report import numbers
 from daskketch.report.content import Content, Fact, Table
 from daskketch.report.records import method_facts, pass_details, row_facts, some
 from daskketch.report.summary import Summary
-from daskketch.value.record import Record
 
 _FIRST_STAGE: dict[str, tuple[str, Callable[[float], str]]] = {
     "f_stat": ("F", numbers.statistic),
@@ -26,43 +23,6 @@ _TARGETS = {
     "population": "Intervals are for the model's true coefficients.",
     "sample": "Intervals are for the fit that all rows would give, and not for the true coefficients.",
 }
-
-
-@dataclass(frozen=True)
-class Regression:
-    """A fit, with the names that its arrays lack."""
-
-    record: Record
-    formula: Formula
-    estimate: Estimate
-    names: Sequence[str]  # of the problem's columns
-    effects: frozenset[str]  # columns that tables and plots leave out
-    method: str  # the record's, unless the fit was refined
-    passes: int | None
-
-    @property
-    def model(self) -> str:
-        if self.estimate.options.estimator == "liml":
-            return "LIML"
-        return "2SLS" if self.formula.endogenous else "OLS"
-
-    @property
-    def response(self) -> str:
-        return self.formula.response[0].name
-
-    @property
-    def shown(self) -> np.ndarray:
-        """Which coefficients are not fixed effects."""
-        return np.array([self.names[at] not in self.effects for at in self.estimate.columns], bool)
-
-    @property
-    def weak(self) -> bool:
-        return any(stage.weak for stage in self.estimate.first_stage)
-
-    @property
-    def covariance(self) -> str:
-        cov = self.estimate.options.cov
-        return "row groups" if cov == "cluster" and not self.record.design.cluster else cov
 
 
 def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, alpha: float) -> Summary:
@@ -86,7 +46,7 @@ def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, 
     elif compressed and (widening := _widening(estimate.widening[fit.shown])):
         right.append(("Errors vs. full data", f"{widening} x"))
         notes.append(f"The standard errors are about {widening} times those of a fit on all rows.")
-    elif compressed and fit.record.design.cluster:
+    elif compressed and fit.record.design.clusters:
         right.append(("Errors vs. full data", "unknown"))
         notes.append("The sketch does not show how large the full data's clustered errors are.")
     if estimate.options.cov == "cluster" and np.isfinite(df := estimate.df[fit.shown]).any():

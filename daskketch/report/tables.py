@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from daskketch.estimators.regression import Regression
 from daskketch.report.escape import for_spreadsheet
-from daskketch.report.regression import Regression
 from daskketch.value.record import Record
 
 
@@ -37,7 +37,7 @@ def record_fields(record: Record) -> dict[str, Any]:
         "seed": recipe.seed,
         "weights": design.weights and design.weights.name,
         "weight_kind": design.weights and ("frequency" if design.frequency else "analytic"),
-        "cluster": design.cluster and design.cluster.name,
+        "cluster": design.cluster_names,
         "reading": record.reading and asdict(record.reading),
     }
 

@@ -35,7 +35,7 @@ def describe_design(design: Design) -> dict[str, Any]:
         {
             "formula": {"text": design.formula.text, **roles},
             "weights": _fields(design.weights, _FACTOR),
-            "cluster": _fields(design.cluster, _FACTOR),
+            "cluster": _fields(design.clusters[0] if design.clusters else None, _FACTOR),
             "missing": design.missing,
             "states": design.states,
         }
@@ -89,7 +89,8 @@ def decoded(description: dict[str, Any]) -> dict[str, Any]:
 
 def record_of(told: dict[str, Any], arrays: dict[str, Any]) -> Record:
     """`told` is the decoded description, and `arrays` holds the fields of `Compressed` that it lacks."""
-    recipe = Recipe(**{name: told["recipe"][name] for name in _RECIPE})
+    clusters = (_factor(told["cluster"]),) if told["cluster"] else ()
+    recipe = Recipe(**{name: told["recipe"][name] for name in _RECIPE}, clusters=len(clusters))
     roles = {
         role: tuple(
             Term(tuple(map(_factor, term["factors"])), term["scale"]) for term in told["formula"][role]
@@ -99,7 +100,7 @@ def record_of(told: dict[str, Any], arrays: dict[str, Any]) -> Record:
     design = Design(
         Formula(told["formula"]["text"], **roles),
         told["weights"] and _factor(told["weights"]),
-        told["cluster"] and _factor(told["cluster"]),
+        clusters,
         recipe.frequency,
         told["missing"],
         told["states"],

@@ -1,6 +1,6 @@
 """Joins the sketches of different rows into the sketch of them all."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,17 +14,6 @@ from daskketch.plain import digest, encode
 from daskketch.value.coverage import Coverage
 from daskketch.value.overlap import check_apart, check_keys
 from daskketch.value.record import Record
-
-_SHARED: dict[str, Callable[[Record], Any]] = {
-    "method": lambda record: record.recipe.method,
-    "m": lambda record: record.recipe.m,
-    "J": lambda record: record.recipe.J,
-    "pooling": lambda record: "independent" if record.recipe.independent else "disjoint",
-    "weights": lambda record: record.design.weights and record.design.weights.name,
-    "weight_kind": lambda record: "frequency" if record.recipe.frequency else "analytic",
-    "cluster": lambda record: record.design.cluster and record.design.cluster.name,
-    "bands": lambda record: record.recipe.bands,
-}
 
 
 def merge(records: Sequence[Record]) -> Record:
@@ -73,11 +62,18 @@ def _check_whole(record: Record) -> None:
         )
 
 
+def _to_share(record: Record) -> dict[str, Any]:
+    """The options in which sketches must agree. With one sketch, the two poolings are the same."""
+    shared = {name: value for name, value in record.options.items() if name not in ("seed", "missing")}
+    pooling = "independent" if record.recipe.independent else "disjoint"
+    return {**shared, "pooling": pooling, "bands": record.recipe.bands}
+
+
 def _check_alike(first: Record, other: Record) -> None:
-    for option, of in _SHARED.items():
-        if of(first) != of(other):
+    for (option, one), another in zip(_to_share(first).items(), _to_share(other).values(), strict=True):
+        if one != another:
             raise SketchError(
-                f"The sketches differ in {option}: {of(first)!r} against {of(other)!r}. "
+                f"The sketches differ in {option}: {one!r} against {another!r}. "
                 "Make them with the same options to merge them."
             )
     if apart := terms_apart(first.design, other.design):

@@ -36,6 +36,22 @@ class Record:
     coverage: tuple[Coverage, ...]
     reading: Reading | None = None
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options that would make this sketch again, apart from those that say how to read the data."""
+        recipe, design = self.recipe, self.design
+        return {
+            "method": recipe.method,
+            "m": recipe.m or None,
+            "J": recipe.J,
+            "pooling": recipe.pooling,
+            "seed": recipe.seed,
+            "missing": design.missing,
+            "weights": design.weights and design.weights.name,
+            "weight_kind": "frequency" if design.frequency else "analytic",
+            "cluster": design.cluster_names,
+        }
+
     @classmethod
     def finished(
         cls, operator: Operator[Any], design: Design, partial: Partial, coverage: tuple[Coverage, ...]
@@ -58,14 +74,14 @@ class Record:
 
 def with_totals(coverage: tuple[Coverage, ...], partial: Partial) -> tuple[Coverage, ...]:
     """Notes on the coverage of a single pass what its rows came to."""
-    if len(coverage) > 1 or not partial.tally.table[0, 0]:
+    if len(coverage) > 1 or not partial.tally.nrows:
         return coverage
     return tuple(replace(each, totals=totals_of(partial.tally.moments(False))) for each in coverage)
 
 
 def check_rows_left(partial: Partial) -> None:
     tally = partial.tally
-    if tally.table[0, 0]:
+    if tally.nrows:
         return
     if tally.n_dropped:
         raise SketchError(

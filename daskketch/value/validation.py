@@ -5,6 +5,7 @@ Each check raises a ValueError that says what is wrong. They run before any work
 
 import math
 from collections.abc import Mapping
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,8 @@ def _finite(value: Any) -> bool:
 
 
 def _level(value: Any) -> bool:
+    if isinstance(value, Decimal):
+        return value.is_finite()
     return isinstance(value, str | bool) or (_number(value) and not math.isnan(value))
 
 
@@ -179,7 +182,7 @@ def check_record(record: Record) -> None:
 def _check_rows(record: Record) -> None:
     recipe, data = record.recipe, record.compressed
     exact, hashed = recipe.method == "exact", recipe.method == "countsketch"
-    law = Law.EXACT if exact else Law.HASHED if hashed else make_operator(recipe).law  # type: ignore[attr-defined]
+    law = make_operator(recipe).law
     _require(data.law is law and data.independent == recipe.independent, "its method and its law disagree")
     sampled = law in (Law.SAMPLED, Law.RESAMPLED, Law.GREEDY)
     if exact:
@@ -212,7 +215,7 @@ def _check_rows(record: Record) -> None:
         "a row's random key is negative",
     )
 
-    grouped = record.reading is not None or (record.design.cluster is not None and not exact)
+    grouped = record.reading is not None or (bool(record.design.clusters) and not exact)
     most = _MOST_EXACT_BANDS if exact else len(data.rows) * hashed
     _require(grouped == (recipe.bands > 0) and recipe.bands <= most, "its bands do not suit its options")
     if data.band is not None:

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import daskketch as dsk
-from daskketch.api.restrictions import restrictions
+from daskketch.design.restrictions import restrictions
 from tests.support.designs import exact, people
 
 AWKWARD = [

@@ -324,3 +324,14 @@ def test_a_duration_in_a_variable():
     wait = datetime.timedelta(hours=3)
     fit = dsk.ols("y ~ I(t - start > wait)", TABLE, method="exact")
     np.testing.assert_allclose(fit.params[::-1], np.polyfit(TABLE.t - TABLE.start > wait, TABLE.y, 1))
+
+
+def test_text_does_not_stand_in_for_ordered_categories():
+    fit = dsk.ols("y ~ I(e >= 'medium')", TABLE, method="exact")
+    with pytest.raises(dsk.SketchError, match="ordered categories"):
+        fit.predict(TABLE.astype({"e": str}))
+
+
+def test_a_term_sees_every_digit_of_a_long_identifier_in_a_frame():
+    fit = dsk.ols(f"y ~ I(serial == {10**30})", TABLE, method="exact")
+    np.testing.assert_allclose(fit.params[::-1], np.polyfit(TABLE.serial == 10**30, TABLE.y, 1))

@@ -86,8 +86,9 @@ def test_arithmetic_that_would_be_lost_is_refused(formula, advice):
     ],
 )
 def test_a_part_that_changes_nothing_is_named(formula, meaning, message):
-    with pytest.warns(dsk.SketchWarning, match=message):
+    with pytest.warns(dsk.SketchWarning, match=message) as raised:
         fit = exact(formula, TABLE)
+    assert fit.warnings == tuple(str(each.message) for each in raised)
     assert_same_params(fit, exact(meaning, TABLE).params)
 
 

@@ -8,8 +8,8 @@ import pytest
 from formulaic.transforms import stateful_transform
 
 import daskketch as dsk
-from daskketch.api import learning
-from daskketch.api.job import Job
+from daskketch.estimators import transforms as learning
+from daskketch.engine.dataset import Dataset
 from tests.support.designs import (
     assert_same_columns,
     exact,
@@ -33,13 +33,13 @@ def folder(tmp_path_factory):
 @pytest.fixture
 def passes(monkeypatch):
     """The titles of the passes that transforms took."""
-    titles, run = [], Job.run
+    titles, run = [], Dataset.run
 
-    def counting(job, fold, title):
+    def counting(dataset, *folds, title):
         titles.extend([title] if title.startswith("learning") else [])
-        return run(job, fold, title)
+        return run(dataset, *folds, title=title)
 
-    monkeypatch.setattr(Job, "run", counting)
+    monkeypatch.setattr(Dataset, "run", counting)
     return titles
 
 

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from daskketch.inference import diagnose, estimate
+from daskketch.inference.diagnostics import diagnose
 from tests.support import compress as c
+from tests.support.compress import estimate
 
 
 def true_distortion(A, rows):

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from daskketch.errors import SketchError
-from daskketch.inference import estimate, f_test, intervals, t_test
+from daskketch.inference.hypotheses import f_test, intervals, t_test
 from tests.support import compress as c
+from tests.support.compress import estimate
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +60,7 @@ def test_bad_options_are_refused(fit):
 def test_few_clusters_cannot_test_many_restrictions(A, exact):
     cluster = np.arange(len(A)) % 4
     data = c.exact(A) if exact else c.banded(np.random.default_rng(5), A, cluster, 100, 2000)
-    fit = estimate(c.ols(data, clustered=True, second_pass=c.second_pass(A, cluster=cluster)))
+    fit = estimate(c.ols(data, clusters=1, second_pass=c.second_pass(A, cluster=cluster)))
     assert "few" in fit.warnings[0]
     assert fit.df.max() <= 3
     with pytest.raises(SketchError, match="too few clusters"):

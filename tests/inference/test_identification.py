@@ -8,8 +8,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from daskketch.errors import SketchError
-from daskketch.inference import estimate
 from tests.support import compress as c
+from tests.support.compress import estimate
 
 N = 4000
 
@@ -181,7 +181,7 @@ def test_an_exact_sketch_says_when_it_cannot_be_robust(rng):
     found = estimate(problem)
     assert found.options.cov == "classical"
     assert "these errors are classical" in found.warnings[0]
-    for refused, options in [(problem, {"cov": "robust"}), (replace(problem, clustered=True), {})]:
+    for refused, options in [(problem, {"cov": "robust"}), (replace(problem, clusters=1), {})]:
         with pytest.raises(SketchError, match="second pass"):
             estimate(refused, **options)
     with pytest.raises(SketchError, match="needs a projection"):

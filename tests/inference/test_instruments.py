@@ -12,8 +12,8 @@ from linearmodels.iv import IV2SLS, IVGMM, IVLIML
 from numpy.testing import assert_allclose
 
 import daskketch as dsk
-from daskketch.inference import estimate
 from tests.support import compress as c
+from tests.support.compress import estimate
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*weak:daskketch.SketchWarning")
 

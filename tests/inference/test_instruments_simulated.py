@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 
 import daskketch as dsk
-from daskketch.inference import estimate, t_test
+from daskketch.inference.covariances import choose
+from daskketch.inference.hypotheses import t_test
 from daskketch.inference.instruments import specification
 from daskketch.inference.instruments.anderson_rubin import anderson_rubin, anderson_rubin_set
 from daskketch.inference.instruments.reduced_form import ReducedForm
-from daskketch.inference.options import resolve
 from daskketch.inference.solution import solve
 from tests.support import compress as c
+from tests.support.compress import estimate
 from tests.support.trials import assert_calibrated, trials
 
 N, M, CLUSTERS = 3000, 500, 300
@@ -51,13 +52,13 @@ LAWS = {
 def fitted(rng, law, strength, *, uneven=True, endogeneity=0.7, cov=None):
     cluster = GROUP if law in ("clustered", "row groups") else None
     A = draw(rng, strength, uneven=uneven, endogeneity=endogeneity, cluster=cluster)
-    problem = c.iv(LAWS[law][0](rng, A), (1,), (2, 3, 4), clustered=law == "clustered")
+    problem = c.iv(LAWS[law][0](rng, A), (1,), (2, 3, 4), clusters=law == "clustered")
     return stacked(problem, cov)
 
 
 def stacked(problem, cov=None):
     """What the tests need of a fit, without the cost of its own errors."""
-    options = resolve(problem, cov, "population", "stack", "complete")[0]
+    options = choose(problem.setting, cov, combine="stack")
     return ReducedForm(problem, solve(problem, options).fits[0], options)
 
 
@@ -100,7 +101,7 @@ def test_rank_tests_hold_their_size(law):
     for _ in range(trials(40)):
         A = draw(rng, 0.5, cluster=GROUP if clustered else None)
         A = np.insert(A, 6, A[:, 1] + rng.standard_normal(N), axis=1)  # with the same first stage as x
-        problem = c.iv(LAWS[law][0](rng, A), (1, 6), (2, 3, 4), clustered=clustered)
+        problem = c.iv(LAWS[law][0](rng, A), (1, 6), (2, 3, 4), clusters=clustered)
         form = stacked(problem)
         tests = [specification.kleibergen_paap, *[specification.cragg_donald] * (not clustered)]
         pvalues.append([test(form).pvalue for test in tests])

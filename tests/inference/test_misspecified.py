@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import daskketch as dsk
-from daskketch.inference import estimate
 from tests.support import compress
+from tests.support.compress import estimate
 
 
 def fares(outliers):
@@ -76,7 +76,7 @@ def test_errors_match_the_spread_when_instruments_disagree(kind, estimator, targ
         if estimator == "liml":  # LIML has no finite limit unless the instruments nearly agree
             B = A + np.outer(A[:, 2] - A[:, 3], [0, 0, 0, 0, -0.55])
         sketch = SKETCHES[kind](random, B if estimator == "liml" else A)
-        problem = compress.iv(sketch, (1,), (2, 3), clustered=kind == "clustered")
+        problem = compress.iv(sketch, (1,), (2, 3), clusters=kind == "clustered")
         fit = estimate(problem, target=target, estimator=estimator)
         found.append((fit.params[1], fit.errors[1]))
     slopes, errors = np.transpose(found)

@@ -7,8 +7,9 @@ from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from daskketch.inference import estimate, f_test, intervals, t_test
+from daskketch.inference.hypotheses import f_test, intervals, t_test
 from tests.support import compress as c
+from tests.support.compress import estimate
 
 R, Q = np.array([[0, 1, -1, 0], [0, 0, 1, 2]]), np.array([0.1, 2.9])
 KINDS = {"robust": "HC1", "classical": "nonrobust"}
@@ -112,7 +113,7 @@ def test_exact_with_weights_equals_statsmodels(rng, frequency, cov):
     A, w = regression(rng, 800), rng.integers(1, 6, 800)
     cluster = np.arange(800) % 50 if cov == "cluster" else None
     gather = c.second_pass(A, w * 1.0, frequency, cluster)
-    problem = c.ols(c.exact(A, w * 1.0, frequency), second_pass=gather, clustered=cov == "cluster")
+    problem = c.ols(c.exact(A, w * 1.0, frequency), second_pass=gather, clusters=cov == "cluster")
     rows = np.repeat(np.arange(800), w if frequency else 1)
     model = sm.WLS(A[rows, -1], A[rows, :-1], weights=1.0 if frequency else w)
     groups = None if cluster is None else {"groups": cluster[rows]}
@@ -162,7 +163,7 @@ def test_clusters_get_bell_and_mccaffreys_correction(rng, size):
     for Xb, eb in zip(np.split(X, 40), np.split(e, 40), strict=True):
         values, vectors = np.linalg.eigh(np.eye(size) - Xb @ bread @ Xb.T)
         scores.append(bread @ Xb.T @ (vectors / np.sqrt(values)) @ vectors.T @ eb)
-    found = estimate(c.ols(data, clustered=True))
+    found = estimate(c.ols(data, clusters=1))
     assert_allclose(found.covariance, np.transpose(scores) @ scores, rtol=1e-7)
 
 

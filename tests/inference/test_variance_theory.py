@@ -13,10 +13,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg
 
-from daskketch.inference import estimate
 from daskketch.inference.instruments import specification
 from daskketch.inference.instruments.reduced_form import ReducedForm
 from tests.support import compress as c
+from tests.support.compress import estimate
 from tests.support.trials import assert_mean, trials
 
 N, M, J = 4000, 1000, 2
@@ -108,7 +108,7 @@ def assert_first_stage(fits, variance):
 @pytest.mark.parametrize("share", [None, 0.25], ids=["clusters", "row groups"])
 def test_bands(rng, share, model):
     sketch = partial(c.banded, band=GROUP, bands=BANDS, m=M, J=J, share_read=share)
-    drawn = list(problems(rng, sketch, model, clustered=share is None))
+    drawn = list(problems(rng, sketch, model, clusters=share is None))
     fit = partial(estimate, estimator="liml" if model == "liml" else "complete")
     population, sample = ([fit(each, target=target) for each in drawn] for target in ("population", "sample"))
     # All the row groups have 1/share times as many rows.
@@ -134,7 +134,7 @@ def test_exact_fits_on_a_share_of_the_row_groups(rng, target):
 def test_exact_fits(rng, cov):
     fits, cluster = [], GROUP if cov == "cluster" else None
     for A in (instrumented(rng) for _ in range(20)):
-        fields = {"second_pass": c.second_pass(A, cluster=cluster), "clustered": cov == "cluster"}
+        fields = {"second_pass": c.second_pass(A, cluster=cluster), "clusters": cov == "cluster"}
         fits.append(estimate(c.iv(c.exact(A), (1,), (2, 3), **fields), cov=cov))
     assert_variances(fits, 1 / N)
     assert_mean([fit.sketch_errors**2 for fit in fits], 1 / N)
@@ -199,9 +199,7 @@ def test_widening_allows_for_shocks_that_a_band_shares(rng, share):
     for _ in range(trials(20, 200)):
         A = c.table(rng.standard_normal(BANDS)[GROUP] + rng.standard_normal(N))
         data = c.banded(rng, A, GROUP, BANDS, M * J, share_read=share)
-        fits.append(
-            estimate(c.ols(data, clustered=share is None), target="sample" if share else "population")
-        )
+        fits.append(estimate(c.ols(data, clusters=share is None), target="sample" if share else "population"))
     # A band of k rows adds (Σh²·Σe² + (Σhe)²)/k, which is (2 + 1)/(k·B²) here.
     full, noise = 1 / BANDS + 1 / N, 3 / (M * J)
     variance = noise + (1 - (share or 0)) * full
@@ -219,7 +217,7 @@ def test_the_noise_of_a_band_whose_scores_agree(rng, model):
         y = (a + b) * (-1) ** band
         A = c.table(y, a + b) if model == "ols" else c.table(y, a + b + rng.standard_normal(N) / 100, a, b)
         pose = c.ols if model == "ols" else partial(c.iv, endogenous=(1,), instruments=(2, 3))
-        problem = pose(c.banded(rng, A, band, 10, M), clustered=True)
+        problem = pose(c.banded(rng, A, band, 10, M), clusters=1)
         variances.append(estimate(problem, target="sample").errors[1] ** 2)
     assert_mean(variances, 2 / M)
 
@@ -231,7 +229,7 @@ def test_a_dummy_for_one_band_gets_the_variance_within_it(rng, exact):
     for y in rng.standard_normal((trials(12, 200), N)):
         A = c.table(y, band == 0)
         data = c.exact_groups(np.split(A, 10), 0.25) if exact else c.banded(rng, A, band, 10, M)
-        fits.append(estimate(c.ols(data, clustered=not exact)))
+        fits.append(estimate(c.ols(data, clusters=not exact)))
     variance = (1 + 1 / 9) / ((N if exact else M) / 10)
     assert_mean([fit.errors[1] ** 2 for fit in fits], variance)
     assert_mean([fit.sketch_errors[0, 1] ** 2 for fit in fits], variance)

@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from daskketch.errors import SketchError
-from daskketch.inference import estimate, f_test, t_test
+from daskketch.inference.hypotheses import f_test, t_test
 from tests.support import compress as c
+from tests.support.compress import estimate
 from tests.support.trials import assert_calibrated, trials
 
 
@@ -127,7 +128,7 @@ def test_few_or_unequal_clusters_are_covered_and_reported(rng, count, skew):
     for _ in range(trials(200)):
         sizes = np.exp(skew * rng.standard_normal(count))
         cluster = rng.choice(count, 3000, p=sizes / sizes.sum())
-        found = estimate(c.ols(c.clustered(rng, clusters(rng, cluster), cluster, 200, 5), clustered=True))
+        found = estimate(c.ols(c.clustered(rng, clusters(rng, cluster), cluster, 200, 5), clusters=1))
         pvalues.append(pvalues_at(found, 0))
         warned.append(any("cluster" in warning for warning in found.warnings))
     assert_calibrated(pvalues, 0.02, 0.07, label=f"{count} clusters")
@@ -137,7 +138,7 @@ def test_few_or_unequal_clusters_are_covered_and_reported(rng, count, skew):
 def test_clustered_joint_tests_hold_their_size(rng):
     cluster, pvalues = np.arange(2000) % 400, []
     for _ in range(trials(200)):
-        found = estimate(c.ols(c.clustered(rng, clusters(rng, cluster, 10), cluster, 1000), clustered=True))
+        found = estimate(c.ols(c.clustered(rng, clusters(rng, cluster, 10), cluster, 1000), clusters=1))
         pvalues.append(f_test(found, np.eye(11)[1:]).pvalue)
     assert_calibrated(pvalues, 0.02, 0.065, label="joint")
 
@@ -148,7 +149,7 @@ def test_exact_fits_report_unequal_clusters_and_a_lone_treated_one(rng):
         (np.arange(4000) % 100, "Without one cluster, 'x2' cannot"),
     ]:
         A = np.insert(clusters(rng, cluster), 2, cluster == 0, axis=1)
-        found = estimate(c.ols(c.exact(A), clustered=True, second_pass=c.second_pass(A, cluster=cluster)))
+        found = estimate(c.ols(c.exact(A), clusters=1, second_pass=c.second_pass(A, cluster=cluster)))
         assert words in found.warnings[0]
 
 
@@ -194,7 +195,7 @@ def test_the_pooled_first_stage_holds_its_size(rng, kind):
     for _ in range(trials(200)):
         A = clusters(rng, cluster if kind == "clustered" else np.arange(3000), 3)
         data = c.clustered(rng, A, cluster, 400, 4) if kind == "clustered" else c.countsketch(rng, A, 400, 4)
-        test = estimate(c.iv(data, (1,), (2, 3), clustered=kind == "clustered")).first_stage[0]
+        test = estimate(c.iv(data, (1,), (2, 3), clusters=kind == "clustered")).first_stage[0]
         pvalues.append(test.pvalue)
     assert_calibrated(pvalues, 0.025, 0.07, label=f"first stage, {kind}")
 

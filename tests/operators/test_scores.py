@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from daskketch.operators.grouping import Grouping
 from daskketch.operators.scores import ScorePass
 from tests.support.batches import Table, mixed_table, reduce, spans
 
@@ -11,7 +12,7 @@ TASKS = [spans(2900, 3000), [], spans(0, 5, 1000), spans(1000, 2900)]
 
 
 def gathered(table, residuals, frequency=False, tasks=TASKS, **options):
-    scores = ScorePass(residuals, frequency, table.cluster is not None, **options)
+    scores = ScorePass(residuals, frequency, None if table.cluster is None else Grouping((0,)), **options)
     return scores.result(reduce(scores, table, tasks, fixed=True))
 
 

@@ -67,9 +67,8 @@ class Table:
                 slots[code] = slot(first + code)
             slabs.append(Slab(slots, cut(values), cut(codes).astype(np.int32)))
             first += len(slots)
-        return Batch(
-            self.key, start, stop - start, cut(self.keep), cut(self.weight), cut(self.cluster), None, slabs
-        )
+        groups = () if self.cluster is None else (cut(self.cluster),)
+        return Batch(self.key, start, stop - start, cut(self.keep), cut(self.weight), groups, slabs)
 
 
 def mixed_table(nrows, seed=0, plain=False):

@@ -4,7 +4,7 @@ from contextlib import contextmanager
 
 from distributed import Client, LocalCluster, SchedulerPlugin
 
-from daskketch.api.demo import ON_LOOPBACK
+from daskketch.cli.demo import ON_LOOPBACK
 
 
 @contextmanager

@@ -1,12 +1,31 @@
 """Sketches built with plain NumPy, so that inference can be tested without the engine."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from daskketch.compressed import Compressed, Law, Moments
-from daskketch.inference import Problem, Scores
+from daskketch.inference import estimation
+from daskketch.inference.covariances import choose
+from daskketch.inference.problem import Problem, Scores, SecondPass
+from daskketch.inference.solution import solve
+
+
+@dataclass(frozen=True)
+class Posed(Problem):
+    second_pass: object = None  # a function from residuals to their `Scores`
+
+
+def estimate(problem, **asked):
+    """The steps of a fit, as the estimators take them."""
+    options = choose(replace(problem.setting, data_at_hand=problem.second_pass is not None), **asked)
+    solution = solve(problem, options)
+    residuals = estimation.residuals_to_score(solution, options)
+    if residuals is not None:
+        scores = SecondPass(residuals, (problem.second_pass(residuals),))
+        solution = replace(solution, problem=replace(problem, scores=scores))
+    return estimation.estimate(solution, options)
 
 
 def table(y, *columns):
@@ -110,7 +129,7 @@ def ols(data, **fields):
     """The last column on all the others."""
     d = data.rows.shape[1]
     names = ("Intercept", *(f"x{k}" for k in range(1, d - 1)), "y")
-    return replace(Problem(data, names, d - 1, tuple(range(d - 1))), **fields)
+    return replace(Posed(data, names, d - 1, tuple(range(d - 1))), **fields)
 
 
 def iv(data, endogenous, instruments, **fields):

@@ -12,7 +12,7 @@ from daskketch.inference.hypotheses import f_reference
 from daskketch.inference.instruments.reduced_form import ReducedForm
 from daskketch.inference.instruments.results import ConfidenceSet, InstrumentTest
 from daskketch.inference.instruments.specification import f_tested
-from daskketch.inference.variance import Variance
+from daskketch.inference.results import Variance
 
 
 def anderson_rubin(form: ReducedForm, values: np.ndarray) -> InstrumentTest:

@@ -13,21 +13,22 @@ import numpy as np
 from daskketch.compressed import Law
 from daskketch.errors import SketchError
 from daskketch.inference.blocks import Block, Model
+from daskketch.inference.covariances import Covariance
 from daskketch.inference.fits import BlockFit, fit_block
 from daskketch.inference.hypotheses import wald
 from daskketch.inference.instruments.liml import liml, split
 from daskketch.inference.linalg import collinear, invert, triangle
-from daskketch.inference.options import uses_bands
 from daskketch.inference.problem import Problem
-from daskketch.inference.results import Estimate, FirstStage, Options
-from daskketch.inference.variance import SharedPass, Variance, variance
-from daskketch.inference.variance.exact import cluster_factor
+from daskketch.inference.results import Estimate, FirstStage, FitOptions, Variance
+from daskketch.inference.variance import variance
+from daskketch.inference.variance.exact import counted_parameters
 from daskketch.inference.variance.projections import (
     homoskedastic_full,
     shows_full_variance,
     sketch_noise,
     with_full_variance,
 )
+from daskketch.inference.variance.sandwich import small_sample_factor
 
 # The second pass needs a residual for each pair of endogenous columns.
 MOST_ENDOGENOUS_IN_A_PASS = 3
@@ -39,7 +40,7 @@ class ReducedForm:
 
     problem: Problem
     fit: BlockFit  # 2SLS or LIML
-    options: Options
+    options: FitOptions
     gathered: Mapping[str, Variance] = field(default_factory=dict)  # by an exact fit's second pass
     stages: tuple[FirstStage, ...] = ()  # known already, unless the estimate was an average
 
@@ -77,8 +78,7 @@ class ReducedForm:
         return basis / np.linalg.norm(partialled @ basis, axis=0)
 
     def needs_pass(self, cov: str) -> bool:
-        exact = self.problem.data.law is Law.EXACT
-        return exact and cov != "classical" and not uses_bands(self.problem, self._options(cov))
+        return self.problem.covariance(self._options(cov)) is Covariance.SECOND_PASS
 
     def variance(self, weights: np.ndarray, cov: str, *, restricted: bool = False) -> Variance:
         """For the regression of a weighted sum on Z. `restricted` takes residuals that ignore the instruments."""
@@ -154,15 +154,16 @@ class ReducedForm:
                     fits[f"{i} {j}"] = self._regression(self.basis[:, list({i, j})].sum(axis=1))
         return fits
 
-    def gather(self, plan: Mapping[str, BlockFit], shared: SharedPass) -> dict[str, Variance]:
-        options = self._options(self.options.cov)
-        found = {name: variance(self.problem, [fit], options, shared) for name, fit in plan.items()}
+    def gather(self) -> dict[str, Variance]:
+        """The variances of those regressions, which are far smaller than the scores behind them."""
+        assert self.problem.scores is not None
+        plan, options = self.plan(), self._options(self.options.cov)
+        found = {name: variance(self.problem, [fit], options) for name, fit in plan.items()}
         # Hansen's statistic has none of the small-sample factors of HC1 and CR1.
-        fit, sizes = plan["structural"], shared.scores.sizes
-        factor = fit.df / fit.block.count
-        if sizes is not None:
-            factor = 1 / cluster_factor(self.problem, fit, shared.scores)
-        found["structural"] = replace(found["structural"], covariance=found["structural"].covariance * factor)
+        fit, sizes = plan["structural"], self.problem.scores.groupings[0].sizes
+        clusters = None if sizes is None else int(np.count_nonzero(sizes))
+        factor = small_sample_factor(fit.block.count, counted_parameters(self.problem, fit), clusters)
+        found["structural"] = replace(found["structural"], covariance=found["structural"].covariance / factor)
         return found
 
     def _polarised(self, weights: np.ndarray) -> Variance:
@@ -190,9 +191,9 @@ class ReducedForm:
             )
         return self.gathered[name]
 
-    def _options(self, cov: str) -> Options:
+    def _options(self, cov: str) -> FitOptions:
         # Every hypothesis is about the population: the full data's own statistic is never zero.
-        return Options(cov, "population", "stack", "complete")
+        return FitOptions(cov, "population", "stack", "complete")
 
     def _direct(self, fit: BlockFit, cov: str) -> Variance:
         options = self._options(cov)
@@ -202,7 +203,7 @@ class ReducedForm:
             return with_full_variance(
                 self.problem, [fit], options, noises, homoskedastic_full([fit], noises), 1
             )
-        return variance(self.problem, [fit], options, SharedPass(self.problem))
+        return variance(self.problem, [fit], options)
 
     @cached_property
     def _inverse(self) -> np.ndarray:

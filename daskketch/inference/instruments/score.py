@@ -16,13 +16,13 @@ from daskketch.compressed import Law
 from daskketch.inference.fits import BlockFit
 from daskketch.inference.instruments.liml import split
 from daskketch.inference.linalg import invert
-from daskketch.inference.results import Options
+from daskketch.inference.results import FitOptions
 
 # LIML's own sandwich already allows for an ê that is noise, so it is kept unless ê is this unlikely to be.
 _LIML_LEVEL = 0.01
 
 
-def with_whole_score(fit: BlockFit, options: Options) -> BlockFit:
+def with_whole_score(fit: BlockFit, options: FitOptions) -> BlockFit:
     """The fit with its whole score. Classical errors and the full data's keep the textbook's."""
     model, block, data = fit.model, fit.block, fit.block.data
     start, end, count = len(model.exogenous), len(model.z), len(model.endogenous)

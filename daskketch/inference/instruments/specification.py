@@ -6,13 +6,13 @@ import numpy as np
 from scipy import special
 
 from daskketch.errors import SketchError
+from daskketch.inference.covariances import Covariance, covariance_for, default_cov
 from daskketch.inference.hypotheses import f_reference, overrejection
 from daskketch.inference.instruments.liml import canonical, split
 from daskketch.inference.instruments.reduced_form import ReducedForm, checked_wald
 from daskketch.inference.instruments.results import InstrumentTest
 from daskketch.inference.instruments.strength import least_f, stacked_strength
-from daskketch.inference.options import resolve, uses_bands
-from daskketch.inference.variance import Variance
+from daskketch.inference.results import Variance
 
 
 def sargan(form: ReducedForm) -> InstrumentTest:
@@ -57,7 +57,7 @@ def _overidentification(form: ReducedForm, cov: str) -> InstrumentTest:
             "overidentifying restriction to test."
         )
     regressors = np.eye(form.endogenous + 1)[:, :-1]
-    if uses_bands(form.problem, replace(form.options, cov=cov, target="population")):
+    if covariance_for(form.problem.setting, cov) is Covariance.BANDS:
         # With so few bands the χ² law is far off, and Hotelling's holds for the unrestricted residuals.
         spread = form.variance(residual, cov)
         test = f_tested(
@@ -99,8 +99,4 @@ def _classical(form: ReducedForm, name: str, other: str) -> str:
 
 def _robust(form: ReducedForm) -> str:
     """The fit's covariance or, if that is classical, the one that it would have had by default."""
-    if form.options.cov != "classical":
-        return form.options.cov
-    if form.needs_pass("cluster"):
-        return "robust"  # which is then refused, for want of the pass
-    return resolve(form.problem, None, "population", "stack", "complete")[0].cov
+    return default_cov(form.problem.setting) if form.options.cov == "classical" else form.options.cov

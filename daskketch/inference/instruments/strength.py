@@ -19,15 +19,14 @@ from daskketch.inference.instruments.liml import canonical, split
 from daskketch.inference.instruments.reduced_form import ReducedForm
 from daskketch.inference.linalg import column_squares, ratio
 from daskketch.inference.problem import Problem
-from daskketch.inference.results import WEAK_F, Estimate, FirstStage, Options
+from daskketch.inference.results import WEAK_F, Estimate, FirstStage, FitOptions
 from daskketch.inference.solution import Solution
-from daskketch.inference.variance import SharedPass
 
 MOST_BIAS = 0.5  # standard errors: this much takes a 95% interval down to 92%
 _TAIL = 0.05  # on each side of an extrapolation
 
 
-def least_f(model: Model, options: Options) -> float:
+def least_f(model: Model, options: FitOptions) -> float:
     """For LIML this follows Stock and Yogo's critical values for size, which fall to about 4."""
     if options.estimator == "liml":
         return float(np.clip(1 + 16 / len(model.instruments), 4, WEAK_F))
@@ -75,11 +74,9 @@ def stacked_strength(form: ReducedForm) -> float:
     return _strength([form.fit], stages)
 
 
-def _first_stages(problem: Problem, fit: BlockFit, options: Options) -> list[FirstStage]:
-    count, shared = len(fit.model.instruments), SharedPass(problem)
-    return [
-        first_stage_test(problem, [fit.first_stage(c)], count, options, shared) for c in fit.model.endogenous
-    ]
+def _first_stages(problem: Problem, fit: BlockFit, options: FitOptions) -> list[FirstStage]:
+    count = len(fit.model.instruments)
+    return [first_stage_test(problem, [fit.first_stage(c)], count, options) for c in fit.model.endogenous]
 
 
 def _strength(fits: Sequence[BlockFit], stages: Sequence[FirstStage]) -> float:

@@ -1,28 +1,26 @@
 """The variance that fits how a sketch was made."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-from daskketch.compressed import Law
+from daskketch.inference.covariances import Covariance
 from daskketch.inference.fits import BlockFit
-from daskketch.inference.options import uses_bands
 from daskketch.inference.problem import Problem
-from daskketch.inference.results import Options
+from daskketch.inference.results import FitOptions, Variance
 from daskketch.inference.variance.bands import band_variance
-from daskketch.inference.variance.base import Variance
-from daskketch.inference.variance.exact import SharedPass, exact_variance
+from daskketch.inference.variance.exact import classical_variance, second_pass_variance, zero_variance
 from daskketch.inference.variance.projections import projection_variance
 from daskketch.inference.variance.samples import sample_variance
 
-__all__ = ["SharedPass", "Variance", "variance"]
+_FORMULAS: dict[Covariance, Callable[[Problem, Sequence[BlockFit], FitOptions], Variance]] = {
+    Covariance.CLASSICAL: classical_variance,
+    Covariance.SECOND_PASS: second_pass_variance,
+    Covariance.ZERO: zero_variance,
+    Covariance.BANDS: band_variance,
+    Covariance.PROJECTION: projection_variance,
+    Covariance.SAMPLE: sample_variance,
+}
 
 
-def variance(problem: Problem, fits: Sequence[BlockFit], options: Options, shared: SharedPass) -> Variance:
+def variance(problem: Problem, fits: Sequence[BlockFit], options: FitOptions) -> Variance:
     """The variance of the mean of `fits`, which are one model on each sketch, or on the stack."""
-    law = problem.data.law
-    if uses_bands(problem, options):
-        return band_variance(problem, fits, options)
-    if law is Law.EXACT:
-        return exact_variance(problem, fits[0], options, shared)
-    if law in (Law.SAMPLED, Law.RESAMPLED, Law.GREEDY):
-        return sample_variance(problem, fits, options)
-    return projection_variance(problem, fits, options)
+    return _FORMULAS[problem.covariance(options)](problem, fits, options)

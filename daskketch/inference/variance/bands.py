@@ -14,8 +14,8 @@ from daskketch.errors import SketchError
 from daskketch.inference.fits import BlockFit, scores_of
 from daskketch.inference.linalg import column_squares, ratio
 from daskketch.inference.problem import Problem
-from daskketch.inference.results import Options
-from daskketch.inference.variance.base import Variance, band_sums, full_given_total, named, of_mean, shown
+from daskketch.inference.results import FitOptions, Variance
+from daskketch.inference.variance.base import band_sums, full_given_total, named, of_mean, shown
 from daskketch.inference.variance.projections import homoskedastic_full, row_noise, sketch_noise
 
 FEW_CLUSTERS, FEW_CLUSTER_DF = 30, 10
@@ -32,7 +32,7 @@ class BandScores:
     unseen: np.ndarray  # (p, p) variance in the directions that one band alone identifies
 
 
-def band_variance(problem: Problem, fits: Sequence[BlockFit], options: Options) -> Variance:
+def band_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOptions) -> Variance:
     data, J = problem.data, len(fits)
     groups = data.share_read is not None
     parts = [_band_scores(fit, power=1.0 if groups else 0.5) for fit in fits]

@@ -1,7 +1,6 @@
 """What each kind of variance returns, and the sandwich that most of them share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,21 +11,6 @@ from daskketch.inference.problem import Problem
 
 THIN_ROWS = 40
 UNDERSTATED = 1.25  # a variance too small by this factor makes a 5% test reject 8% of the time
-
-
-@dataclass(frozen=True)
-class Variance:
-    covariance: np.ndarray  # of the mean of the fits
-    each: list[np.ndarray]  # of each fit alone
-    full: np.ndarray  # (p,) the variances that all the rows read would give for the population
-    df: np.ndarray  # (p,)
-    rank: int
-    band_shares: np.ndarray | None = None  # (B, p) if it comes from bands: their shares of each variance
-    warnings: list[str] = field(default_factory=list)
-    row_wise: bool = False  # each of the sketch's rows has its own squared residual for a variance
-    full_clustered: np.ndarray | None = (
-        None  # (p,) `full` with clusters; NaN where the sketch's noise hides it
-    )
 
 
 def of_mean(variances: Sequence[np.ndarray]) -> np.ndarray:
@@ -58,7 +42,7 @@ def robust_squares(fit: BlockFit, expected: np.ndarray) -> np.ndarray:
     return raise_thin(squares, expected, fit.influence, is_thin(fit.effective_rows, fit.block.count))
 
 
-def sandwich(fit: BlockFit, squares: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
+def robust_covariance(fit: BlockFit, squares: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
     """Σ weight·h·h'·square over the rows. A whole score takes the place of h·e in `robust_squares`."""
     if not fit.whole_score:
         return weighted_gram(fit.influence, squares * weights)

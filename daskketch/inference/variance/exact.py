@@ -1,67 +1,65 @@
 """Variances of the full fit. All but the classical one take a second pass over the data."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
 from daskketch.inference.fits import BlockFit
 from daskketch.inference.linalg import column_squares, invert
 from daskketch.inference.problem import Problem, Scores
-from daskketch.inference.results import Options
+from daskketch.inference.results import FitOptions, Variance
 from daskketch.inference.variance.bands import FEW_CLUSTER_DF, FEW_CLUSTERS, check_count
-from daskketch.inference.variance.base import Variance, named, residual_df, shown
+from daskketch.inference.variance.base import named, residual_df, shown
+from daskketch.inference.variance.sandwich import Meat, sandwiches
 
 FEWEST_ROWS = 6
 
 
-class SharedPass:
-    """One second pass for every residual that a fit needs: `ask` for them all before reading any."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._asked: dict[bytes, np.ndarray] = {}
-        self._scores: Scores | None = None
-
-    def ask(self, recipes: Iterable[np.ndarray]) -> None:
-        """Each recipe gives a residual as a combination of the problem's columns."""
-        for recipe in recipes:
-            if self._scores is not None and recipe.tobytes() not in self._asked:
-                raise RuntimeError("A residual was asked for after the second pass was made.")
-            self._asked.setdefault(recipe.tobytes(), recipe)
-
-    @property
-    def scores(self) -> Scores:
-        if self._scores is None:
-            assert self._problem.second_pass is not None
-            self._scores = self._problem.second_pass(np.column_stack(list(self._asked.values())))
-        return self._scores
-
-    def factor(self, recipe: np.ndarray) -> np.ndarray:
-        self.ask([recipe])
-        return self.scores.factors[list(self._asked).index(recipe.tobytes())]
+def classical_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOptions) -> Variance:
+    """σ²(X̂'X̂)⁻¹, with σ² = e'e/(N - K)."""
+    (fit,) = fits
+    classical = fit.rss / fit.df * fit.bread
+    return Variance(classical, [classical], classical.diagonal(), residual_df(fits), fit.p)
 
 
-def exact_variance(problem: Problem, fit: BlockFit, options: Options, shared: SharedPass) -> Variance:
-    """The textbook formula, HC1 or CR1, as in statsmodels and Stata."""
-    classical, df = fit.rss / fit.df * fit.bread, residual_df([fit])
-    if options.target == "sample":
-        zero = np.zeros_like(classical)
-        warning = "An exact fit on all the data is the full fit, so its errors for target='sample' are zero."
-        return Variance(zero, [zero], classical.diagonal(), df, 0, warnings=[warning])
-    if options.cov == "classical":
-        return Variance(classical, [classical], classical.diagonal(), df, fit.p)
+def zero_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOptions) -> Variance:
+    full = classical_variance(problem, fits, options)
+    zero = np.zeros_like(full.covariance)
+    warning = "An exact fit on all the data is the full fit, so its errors for target='sample' are zero."
+    return Variance(zero, [zero], full.full, full.df, 0, warnings=[warning])
 
-    sums = fit.block.align(shared.factor(fit.recipe))[:, : len(fit.rotation)]
-    if options.cov == "cluster":
-        return _clustered(problem, fit, sums, shared.scores)
-    scores = sums @ fit.loadings
-    total, warnings = scores.T @ scores * (fit.block.count / fit.df), []
-    if (rare := _rare(fit) & shown(problem, fit)).any():
-        warnings.append(
-            f"Only a few rows identify {named(problem, fit, rare)}, so the robust errors there are too "
-            "small. Merge rare levels, the base level too, or use cov='classical' for them."
-        )
-    return Variance(total, [total], total.diagonal(), df, fit.p, warnings=warnings)
+
+def second_pass_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOptions) -> Variance:
+    """HC1 or CR1, as in statsmodels and Stata."""
+    (fit,) = fits
+    assert problem.scores is not None
+    (gathered,) = problem.scores.groupings
+    sums = fit.block.align(gathered.factors[_residual_number(problem, fit)])[:, : len(fit.rotation)]
+    if gathered.sizes is not None:
+        return _clustered(problem, fit, sums, gathered)
+    (total,) = sandwiches(fit.loadings, [Meat(sums)], fit.block.count, fit.p)
+    return Variance(
+        total, [total], total.diagonal(), residual_df(fits), fit.p, warnings=rare_levels(problem, fit)
+    )
+
+
+def _residual_number(problem: Problem, fit: BlockFit) -> int:
+    """Which of the residuals that the second pass was given is this fit's, up to rounding."""
+    assert problem.scores is not None
+    rows, own = problem.data.rows, fit.recipe
+    gaps = np.linalg.norm(rows @ (problem.scores.residuals - own[:, None]), axis=0)
+    if gaps.min() > 1e-9 * np.linalg.norm(rows, axis=0) @ np.abs(own):
+        raise RuntimeError("The second pass did not gather the scores of this residual.")
+    return int(gaps.argmin())
+
+
+def rare_levels(problem: Problem, fit: BlockFit) -> list[str]:
+    if not (rare := _rare(fit) & shown(problem, fit)).any():
+        return []
+    return [
+        f"Only a few rows identify {named(problem, fit, rare)}, so the robust errors there are too "
+        "small. Merge rare levels, the base level too, or use cov='classical' for them."
+    ]
 
 
 def _rare(fit: BlockFit) -> np.ndarray:
@@ -74,21 +72,17 @@ def _rare(fit: BlockFit) -> np.ndarray:
     return np.pad(dummy & (np.array(columns) != 0) & (inverse > 1 / FEWEST_ROWS), (0, fit.p - k))
 
 
-def cluster_factor(problem: Problem, fit: BlockFit, gathered: Scores) -> float:
-    """G/(G - 1)·(N - 1)/(N - K).
+def counted_parameters(problem: Problem, fit: BlockFit) -> int:
+    """K in the small-sample factor.
 
-    If some effects are nested in the clusters, K is fixest's: all effects together count as one constant,
+    If some effects are nested in the clusters, it is fixest's: all effects together count as one constant,
     and each that is not nested adds its levels less one.
     """
-    assert gathered.sizes is not None
-    clusters, rows, counted = np.count_nonzero(gathered.sizes), fit.block.count, fit.p
-    if any(gathered.nested):
-        dummies = {0}.union(*(effect.columns for effect in problem.effects))
-        counted = 1 + sum(column not in dummies for column in fit.model.x)
-        counted += sum(
-            e.levels - 1 for e, nested in zip(problem.effects, gathered.nested, strict=True) if not nested
-        )
-    return float(clusters / (clusters - 1) * (rows - 1) / max(rows - counted, 1))
+    if not any(effect.nested for effect in problem.effects):
+        return fit.p
+    dummies = {0}.union(*(effect.columns for effect in problem.effects))
+    others = sum(column not in dummies for column in fit.model.x)
+    return 1 + others + sum(effect.levels - 1 for effect in problem.effects if not effect.nested)
 
 
 def _clustered(problem: Problem, fit: BlockFit, sums: np.ndarray, gathered: Scores) -> Variance:
@@ -96,8 +90,9 @@ def _clustered(problem: Problem, fit: BlockFit, sums: np.ndarray, gathered: Scor
     sizes = gathered.sizes[gathered.sizes > 0].astype(float)
     count = len(sizes)
     check_count(count, groups=False)
-    scores = sums @ fit.loadings
-    total = scores.T @ scores * cluster_factor(problem, fit, gathered)
+    (total,) = sandwiches(
+        fit.loadings, [Meat(sums, count)], fit.block.count, counted_parameters(problem, fit)
+    )
     # Satterthwaite, if a cluster's variance grows as its size squared. For equal sizes it is G - 1.
     df = max(1.0, float(np.sum(sizes**2) ** 2 / np.sum(sizes**4)) - 1)
 

@@ -12,11 +12,9 @@ from daskketch.compressed import Compressed, Law
 from daskketch.inference.fits import BlockFit
 from daskketch.inference.linalg import ratio, weighted_gram
 from daskketch.inference.problem import Problem
-from daskketch.inference.results import Options
-from daskketch.inference.variance import witness
+from daskketch.inference.results import FitOptions, Variance
 from daskketch.inference.variance.base import (
     UNDERSTATED,
-    Variance,
     band_sums,
     full_given_total,
     heteroskedastic,
@@ -24,13 +22,14 @@ from daskketch.inference.variance.base import (
     named,
     of_mean,
     residual_df,
+    robust_covariance,
     robust_squares,
-    sandwich,
     shown,
 )
+from daskketch.inference.variance.witness import full_variance
 
 
-def projection_variance(problem: Problem, fits: Sequence[BlockFit], options: Options) -> Variance:
+def projection_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOptions) -> Variance:
     data = problem.data
     noises = [sketch_noise(fit) for fit in fits]
     full = homoskedastic_full(fits, noises)
@@ -95,7 +94,7 @@ def homoskedastic_full(fits: Sequence[BlockFit], noises: Sequence[np.ndarray]) -
 def with_full_variance(
     problem: Problem,
     fits: Sequence[BlockFit],
-    options: Options,
+    options: FitOptions,
     noises: Sequence[np.ndarray],
     homoskedastic: np.ndarray,
     parts: int,
@@ -106,7 +105,7 @@ def with_full_variance(
     full, plain, warnings = homoskedastic, homoskedastic.diagonal(), []
     total = noise.diagonal() + plain
     if rows is not None:
-        robust, doubt = witness.full_variance(rows, fits)
+        robust, doubt = full_variance(rows, fits)
         excess = robust.diagonal() - plain
         if options.cov == "classical":
             understated = (excess > (UNDERSTATED - 1) * total) & (excess > 4 * doubt)
@@ -145,14 +144,14 @@ def _noise_df(fits: Sequence[BlockFit]) -> np.ndarray:
 
 
 def _from_rows(
-    problem: Problem, fits: Sequence[BlockFit], options: Options, noise: np.ndarray, full: np.ndarray
+    problem: Problem, fits: Sequence[BlockFit], options: FitOptions, noise: np.ndarray, full: np.ndarray
 ) -> Variance:
     """HC1, or the textbook formula, on the rows of each countsketch."""
     df = residual_df(fits)
     if options.cov == "robust":
         # A bucket that holds a given row has that row's variance on top of the usual n/mJ rows'.
         crowding = 1 + len(problem.data.rows) / problem.data.moments.nrows
-        each = [sandwich(fit, robust_squares(fit, crowding * row_noise(fit))) for fit in fits]
+        each = [robust_covariance(fit, robust_squares(fit, crowding * row_noise(fit))) for fit in fits]
         total = of_mean(each)
         effective = np.sum([fit.effective_rows for fit in fits], axis=0)
         full = full_given_total(total.diagonal(), noise, full, effective)

@@ -9,22 +9,21 @@ from daskketch.inference.blocks import Block
 from daskketch.inference.fits import BlockFit, fit_block
 from daskketch.inference.linalg import positive_part, triangle, weighted_gram
 from daskketch.inference.problem import Problem
-from daskketch.inference.results import Options
+from daskketch.inference.results import FitOptions, Variance
 from daskketch.inference.variance.base import (
-    Variance,
     heteroskedastic,
     named,
     of_mean,
     residual_df,
+    robust_covariance,
     robust_squares,
-    sandwich,
     shown,
 )
 
 FEWEST_ROWS = 10
 
 
-def sample_variance(problem: Problem, fits: Sequence[BlockFit], options: Options) -> Variance:
+def sample_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOptions) -> Variance:
     """Ma et al. Theorems 1 and 3, with each row's squared score weighted by how it was drawn.
 
     For a row with π expected draws, the share 1 - π of its squared score is variance about the full fit
@@ -50,9 +49,9 @@ def sample_variance(problem: Problem, fits: Sequence[BlockFit], options: Options
             together = (1 - draws / (data.J if data.independent else 1)).clip(0)
             alone = (1 - draws / parts).clip(0) if parts > 1 else together
         together, alone = together + population * own, alone + population * own / parts
-        pooled.append(sandwich(fit, square, together))
+        pooled.append(robust_covariance(fit, square, together))
         same = np.allclose(alone, together, rtol=1e-12, atol=0)
-        each.append(pooled[-1] if same else sandwich(fit, square, alone))
+        each.append(pooled[-1] if same else robust_covariance(fit, square, alone))
         full.append((square * own) @ fit.influence**2)
     return Variance(
         of_mean(pooled), each, of_mean(full), df, len(df), None, warnings, options.cov == "robust"
@@ -76,7 +75,7 @@ def _homoskedastic_squares(fit: BlockFit) -> np.ndarray:
 
 
 def _warnings(
-    problem: Problem, fits: Sequence[BlockFit], options: Options, expected: Sequence[np.ndarray]
+    problem: Problem, fits: Sequence[BlockFit], options: FitOptions, expected: Sequence[np.ndarray]
 ) -> list[str]:
     warnings = []
     if problem.data.law is Law.GREEDY:
@@ -104,7 +103,7 @@ def _warnings(
 def _greedy(
     problem: Problem,
     fits: Sequence[BlockFit],
-    options: Options,
+    options: FitOptions,
     squares: Sequence[np.ndarray],
     warnings: list[str],
 ) -> Variance:

@@ -67,7 +67,7 @@ def demo_summary(fits: dict[str, Fit]) -> Summary:
         ("Dep. Variable", "lwage"),
         ("No. Observations", f"{fit.nobs:,}"),
         ("Passes over the data", "1"),
-        ("Size of the sketch", numbers.size(fit._record.compressed.rows.nbytes)),
+        ("Size of the sketch", numbers.size(fit._regression.record.compressed.rows.nbytes)),
         ("First-stage F", f"{fit.first_stage['f_stat'].iloc[0]:,.0f}"),
     ]
     notes = [
@@ -76,7 +76,7 @@ def demo_summary(fits: dict[str, Fit]) -> Summary:
         "Ability raises both schooling and wages. Naive OLS leaves it out, and so overstates the return to "
         "educ. 2SLS leaves it out too, but its instruments recover the truth.",
     ]
-    table, facts = Table(["", "Truth", *fits], rows), method_facts(fit._record)
+    table, facts = Table(["", "Truth", *fits], rows), method_facts(fit._regression.record)
     return Summary(Content("Three Models from One Sketch", left, facts, list(MODELS.items()), [table], notes))
 
 

@@ -1,22 +1,16 @@
 """The pass in which stateful transforms learn: each asks for a summary of its argument."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from daskketch.design.basis import Suffix
-from daskketch.design.rows import Product, Rows
-from daskketch.design.terms import Formula, Term
 from daskketch.errors import SketchError
 from daskketch.operators.base import Reduction
-from daskketch.operators.batch import Batch, Slab
+from daskketch.operators.batch import Batch
 from daskketch.operators.distributions import Histogram, Quadrature
-from daskketch.operators.fold import Fold, Partial
-from daskketch.operators.tally import Tally
-from daskketch.sources.base import Piece, Request
 
 Answers = list[Any]  # a summary for each question; None until it meets a row
 _SLICE = 1 << 16  # rows: a quadrature sweeps them many times, so they should stay in cache
@@ -24,10 +18,9 @@ _SLICE = 1 << 16  # rows: a quadrature sweeps them many times, so they should st
 
 @dataclass(frozen=True)
 class Question:
-    code: str  # of the factor that it is about
     size: int  # the points of a quadrature, or the most bins of a histogram
     windows: tuple[tuple[float, float], ...] | None = None  # asks for a histogram of these ordered ranges
-    suffix: Suffix = None
+    column: int | None = None  # which of the factor's columns, from 1 on, if it has several
     refusal: str = ""  # if given, the error for more distinct values than bins
 
     def about(self, values: np.ndarray, counts: np.ndarray | None) -> Any:
@@ -54,10 +47,12 @@ class Question:
 
 
 class Questions(Reduction[Answers]):
-    """The slots of a slab are the questions that it answers."""
+    """Summaries of one factor, which is the only term of its design."""
 
-    def __init__(self, asked: Sequence[Question]) -> None:
-        self.asked = list(asked)
+    whole_rows = False
+
+    def __init__(self, name: str, asked: Sequence[Question]) -> None:
+        self.name, self.asked = name, list(asked)
 
     def start(self) -> Answers:
         return [None] * len(self.asked)
@@ -65,48 +60,16 @@ class Questions(Reduction[Answers]):
     def absorb(self, state: Answers, batch: Batch) -> None:
         kept = slice(None) if batch.keep is None else batch.keep
         counts = None if batch.weight is None else batch.weight[kept]
-        for slab in batch.slabs:
+        slabs = list(batch.slabs)
+        for at, asked in enumerate(self.asked):
+            slab = slabs[asked.column or 1]
+            if slab.codes is not None or (asked.column is None and len(slabs) > 2):
+                raise SketchError(f"The first argument of {self.name!r} must be one column of numbers.")
             values = slab.values[kept].astype(np.float64, copy=False)
-            for at in slab.slots:
-                state[at] = self.asked[at].joined([state[at], self.asked[at].about(values, counts)])
+            state[at] = asked.joined([state[at], asked.about(values, counts)])
 
     def combine(self, states: Sequence[Answers], slots: Sequence[np.ndarray], width: int) -> Answers:
         return [question.joined([state[at] for state in states]) for at, question in enumerate(self.asked)]
 
     def nbytes(self, width: int) -> int:
         return sum(24 * question.size for question in self.asked)
-
-
-class QuestionFold(Fold):
-    """Takes each factor of its design alone, so that a row which lacks one still counts for the others."""
-
-    reduction: Questions
-
-    @property
-    def request(self) -> Request:
-        return self.design.request(whole_rows=False)
-
-    def _absorb(self, pieces: Iterable[Piece], careful: bool) -> Partial:
-        tally, state = Tally(), self.reduction.start()
-        designs = {
-            factor: replace(self.design, formula=Formula("", exogenous=(Term((factor,)),)))
-            for factor in self.design.factors.values()
-        }
-        for piece in pieces:
-            for factor, design in designs.items() if piece.nrows else ():
-                rows = Rows(design, piece, tally.observed, careful=True, hold=True)
-                if rows.n_kept:
-                    slabs = self._slabs(rows, factor.name)
-                    self.reduction.absorb(state, self._batch(rows, slabs))
-        return self._partial(tally, state)
-
-    def _slabs(self, rows: Rows, name: str) -> Iterable[Slab]:
-        for product in list(rows.products())[1:]:
-            assert isinstance(product, Product)
-            asked = enumerate(self.reduction.asked)
-            slots = [at for at, each in asked if product.numbers == ((each.code, each.suffix),)]
-            if product.values is None or not slots:
-                raise SketchError(f"The first argument of {name!r} must be one column of numbers.")
-            if not np.isfinite(product.values if rows.keep is None else product.values[rows.keep]).all():
-                rows.explain(product)
-            yield Slab(np.array(slots), product.values, None)

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from daskketch import sizing
-from daskketch.api.job import Job
-from daskketch.api.options import PassOptions
 from daskketch.design.design import Design
 from daskketch.design.terms import Factor, Term
 from daskketch.errors import SketchError, suggest
+from daskketch.estimators.job import Job
+from daskketch.estimators.options import Options
+from daskketch.estimators.sketched import operator_for, recipe_for
 from daskketch.operators import make_operator
 from daskketch.operators.fold import ASSUMED_LEVELS
-from daskketch.report.planning import Choice, Plan
 from daskketch.sources.base import WHOLE_ROWS_BYTES, RowGroup
 
 # A sketch costs little more than a small one while a column of it fits the cache, and all of it a task.
@@ -32,6 +32,43 @@ _EXACT_NS, _EXACT_NS_FOR_EACH_PAIR, _SECOND_PASS = 9.0, 0.03, 1.0
 
 
 @dataclass(frozen=True)
+class Choice:
+    """One way to fit the model. An exact fit has no m."""
+
+    method: str
+    m: int | None
+    J: int
+    passes: int
+    widening: float | None  # of the standard errors; None if the sketch is too small to fit the model
+    bytes_per_thread: int
+    core_seconds: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    formula: str
+    files: int
+    row_groups: int
+    nobs: int  # before missing values and filters take any
+    bytes_to_read: int
+    bytes_stored: int
+    columns: int
+    coefficients: int
+    instruments: int  # with the exogenous regressors; zero for OLS
+    assumed_levels: dict[str, int]
+    filtered: bool
+    m: int
+    J: int
+    widening: float | None
+    threads: int
+    threads_per_worker: int
+    bytes_per_worker: int
+    exact_costs_about_the_same: bool
+    advice: str
+    choices: list[Choice]
+
+
+@dataclass(frozen=True)
 class _Shape:
     job: Job
     groups: Sequence[RowGroup]
@@ -43,23 +80,23 @@ class _Shape:
 
 
 def make_plan(data: Any, formula: str, levels: Mapping[str, int], options: Mapping[str, Any]) -> Plan:
-    job = Job.of(data, formula, PassOptions.of(options))
+    job = Job.of(data, formula, Options(**options))
     counts, assumed = _level_counts(job.design, levels)
     shape = _shape(job, counts)
     m, J = _size(shape, options.get("m"), options.get("J"))
-    replace(job, options=replace(job.options, m=m, J=J)).recipe()  # refuses what the pass would refuse
+    operator_for(replace(job, options=replace(job.options, m=m, J=J)))  # refuses what the pass would refuse
     planned, exact = _sketch(shape, m, J), _exact(shape)
     others = [rows for rows in (10**4, 10**5, 10**6) if _least_m(shape) <= rows < shape.nrows]
     sketches = [planned, *(_sketch(shape, rows, 1) for rows in others if rows != m * J)]
-    client, threads = job.runner.active_client(), job.runner.threads()
+    client, threads = job.dataset.active_client(), job.dataset.threads()
     per_worker = max(client.nthreads().values(), default=1) if client else threads
     return Plan(
         formula=formula,
-        files=len(job.source.inputs),
+        files=len(job.dataset.source.inputs),
         row_groups=len(shape.groups),
         nobs=shape.nrows,
         bytes_to_read=sum(group.part.nbytes for group in shape.groups),
-        bytes_stored=sum(file.size for file in job.source.inputs),
+        bytes_stored=sum(file.size for file in job.dataset.source.inputs),
         columns=shape.width,
         coefficients=shape.regressors,
         instruments=shape.instruments,
@@ -137,7 +174,7 @@ def _exact(shape: _Shape) -> tuple[Choice, Choice]:
     rate = len(shape.job.design.products) * _EXACT_NS + shape.dense**2 * _EXACT_NS_FOR_EACH_PAIR
     seconds = 1e-9 * shape.nrows * rate
     classical = Choice("exact, classical", None, 1, 1, 1.0, _memory(shape, "exact", None, 1), seconds)
-    name = "exact, clustered" if shape.job.design.cluster else "exact, robust"
+    name = "exact, clustered" if shape.job.design.clusters else "exact, robust"
     return classical, replace(classical, method=name, passes=2, core_seconds=seconds * (1 + _SECOND_PASS))
 
 
@@ -145,7 +182,7 @@ def _memory(shape: _Shape, method: str, m: int | None, J: int) -> int:
     """Accumulators, one row group as stored, and the columns of it that are decoded at once."""
     job = replace(shape.job, options=replace(shape.job.options, method=method, m=m, J=J))
     operator, largest = (
-        make_operator(job.unchecked_recipe()),
+        make_operator(recipe_for(job)),
         max(shape.groups, key=lambda group: group.nrows),
     )
     column = 8 * largest.nrows

@@ -7,20 +7,18 @@ from functools import partial
 from numbers import Number
 from typing import Any
 
-from daskketch.api.options import PassOptions
 from daskketch.design.design import Design
 from daskketch.engine.checkpoint import Checkpoint
 from daskketch.errors import SketchError, listing, warn
+from daskketch.estimators.options import DECIDING, Options
 from daskketch.sources.base import Source
 from daskketch.sources.versions import has_version
 from daskketch.value.coverage import written_option
 from daskketch.value.description import describe_design
 from daskketch.value.overlap import content_mark
 
-_DECIDING = ("method", "m", "J", "pooling", "missing", "weights", "weight_kind", "cluster", "filters", "csv")
 
-
-def open_checkpoint(source: Source, design: Design, options: PassOptions) -> Checkpoint:
+def open_checkpoint(source: Source, design: Design, options: Options) -> Checkpoint:
     if not source.inputs:
         raise SketchError(
             "checkpoint= needs data in files, since nothing shows whether a table or a Dask collection is the "
@@ -39,7 +37,7 @@ def open_checkpoint(source: Source, design: Design, options: PassOptions) -> Che
             for file in source.inputs
         ],
         "the terms": [{**described["formula"], "text": None}, described["states"], functions],
-        **{name: written_option(getattr(options, name)) for name in _DECIDING},
+        **{name: written_option(getattr(options, name)) for name in DECIDING if name != "seed"},
     }
     url = options.checkpoint
     if unversioned := [file.url for file in source.inputs if not has_version(file)]:

@@ -5,7 +5,7 @@ its state. Lessons that run side by side share their passes.
 """
 
 import itertools
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -19,10 +19,11 @@ from daskketch.design.stateful import Call, stateful_calls
 from daskketch.design.syntax import BUILT_IN
 from daskketch.design.terms import Formula, Term
 from daskketch.design.transforms import MAX_DEGREE, whole_number
+from daskketch.engine.dataset import Dataset
 from daskketch.errors import SketchError
 from daskketch.operators.distributions import Histogram
-from daskketch.operators.fold import Fold, Partial
-from daskketch.operators.questions import Question, QuestionFold, Questions
+from daskketch.operators.fold import Fold
+from daskketch.operators.summaries import Question, Questions
 
 MAX_BINS = 1 << 17
 
@@ -40,42 +41,48 @@ class _Ask:
 Lesson = Generator[_Ask, list[Any], Result]
 
 
-def learn(design: Design, run: Callable[[Fold, str], Partial], *, from_sample: bool = False) -> Design:
-    """The design with a state for every call that lacks one. `run` makes a pass, if any is needed."""
+def learn(design: Design, dataset: Dataset) -> Design:
+    """The design with a state for every call that lacks one."""
     states = dict(design.states)
     calls = {
         code: call for code, call in stateful_calls(design.factors.values()).items() if code not in states
     }
     if not calls:
         return design
-    lessons = {code: _lesson(call, from_sample) for code, call in calls.items()}
+    lessons = {code: _lesson(call, dataset.parts is not None) for code, call in calls.items()}
     asks: dict[str, _Ask] = {}
-    answers: dict[Question, Any] = {}
+    answers: dict[str, list[Any]] = {}
     for number in itertools.count(1):
         inner_first = sorted(calls.keys() - states.keys(), key=lambda code: (len(code), code))
         for code in inner_first:
             if calls[code].inner <= states.keys():
-                reply: Any = [answers[each] for each in asks.pop(code).questions] if code in asks else None
+                reply: Any = answers[code] if asks.pop(code, None) else None
                 try:
                     asks[code] = lessons[code].send(reply)
                 except StopIteration as end:
                     states[code] = end.value
         if not asks:
             break
-        questions = list(dict.fromkeys(each for ask in asks.values() for each in ask.questions))
-        subjects = [calls[code].whole if ask.draft else calls[code].argument for code, ask in asks.items()]
-        asking = replace(
-            design,
-            formula=Formula("", exogenous=tuple(Term((subject,)) for subject in subjects)),
-            weights=design.weights if design.frequency else None,
-            cluster=None,
-            states={**states, **{code: ask.draft for code, ask in asks.items()}},
-        )
+        drafts = {**states, **{code: ask.draft for code, ask in asks.items()}}
+        folds = [_fold(replace(design, states=drafts), calls[code], ask) for code, ask in asks.items()]
         title = "learning transforms" if number == 1 else f"learning transforms, pass {number}"
-        answers = dict(
-            zip(questions, run(QuestionFold(asking, Questions(questions)), title).state, strict=True)
-        )
+        dataset.allow_rereading()
+        answers = {
+            code: each.state for code, each in zip(asks, dataset.run(*folds, title=title), strict=True)
+        }
     return replace(design, states=states)
+
+
+def _fold(design: Design, call: Call, ask: _Ask) -> Fold:
+    """Each call has a design of its own, so that a row which lacks one argument still counts for the others."""
+    subject = call.whole if ask.draft else call.argument
+    formula, weights = (
+        Formula("", exogenous=(Term((subject,)),)),
+        design.weights if design.frequency else None,
+    )
+    return Fold(
+        replace(design, formula=formula, weights=weights, clusters=()), Questions(subject.name, ask.questions)
+    )
 
 
 def _lesson(call: Call, from_sample: bool) -> Lesson[State]:
@@ -91,7 +98,7 @@ def _lesson(call: Call, from_sample: bool) -> Lesson[State]:
 
 
 def _ask(call: Call, size: int, windows: Any = None, refusal: str = "") -> Lesson[Any]:
-    (answer,) = yield _Ask([Question(call.argument.code, size, windows, None, refusal)])
+    (answer,) = yield _Ask([Question(size, windows, None, refusal)])
     if answer is None:
         raise SketchError(
             f"No rows are left for {call.code!r} to learn from: the data are empty, no row passes the filters "
@@ -221,7 +228,7 @@ def _cubic(call: Call) -> Lesson[State]:
         if options["extrapolation"] == "zero":
             draft["extrapolation"] = "extend"
         suffixes = range(1, state["constraints"].shape[1] + 1)
-        rules = yield _Ask([Question(call.code, 1, None, suffix) for suffix in suffixes], draft)
+        rules = yield _Ask([Question(1, None, suffix) for suffix in suffixes], draft)
         if None in rules:
             raise ValueError("no rows are left for it to learn from.")
         state["constraints"] = np.array([[rule.mean for rule in rules]])

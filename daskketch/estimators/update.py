@@ -1,61 +1,27 @@
-"""`load`, `merge` and `update`: sketches that outlast their pass."""
+"""Adds new files to a finished sketch."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from daskketch.api.job import Job, caller_names, open_data
-from daskketch.api.options import PassOptions
-from daskketch.api.sketches import Sketch
 from daskketch.design.design import Design
 from daskketch.design.formula import formula_of_columns, parse_formula
 from daskketch.errors import SketchError, listing
+from daskketch.estimators.job import Job, caller_names, open_data
+from daskketch.estimators.options import DECIDING, Options
 from daskketch.operators import make_operator
 from daskketch.operators.fold import Fold
 from daskketch.sources.stores import by_store
-from daskketch.value import file, merging
+from daskketch.value import merging
 from daskketch.value.coverage import Coverage, usable_option, written_option
 from daskketch.value.files_seen import confirmed, matched, relocated
 from daskketch.value.record import Record, with_totals
 
 
-def load(url: Any, storage_options: Mapping[str, Any] | None = None) -> Sketch:
-    """Read a sketch that `Sketch.save` wrote, from a path or an fsspec URL."""
-    return Sketch(file.load(url, storage_options))
-
-
-def merge(sketches: Iterable[Sketch]) -> Sketch:
-    """The sketch of all the rows of these sketches, whose seeds and levels may differ.
-
-    They must share their method, sizes and terms, and no rows. The result has the first one's formula and seed.
-    """
-    if isinstance(sketches, str) or not isinstance(sketches, Iterable):
-        raise SketchError(f"merge takes a list of sketches, not a {type(sketches).__name__}.")
-    records = [_record_of(each) for each in sketches]
-    if not records:
-        raise SketchError("There are no sketches to merge.")
-    return Sketch(merging.merge(records))
-
-
 def update(
-    sketch: Sketch,
-    data: Any,
-    terms: str | Sequence[str] | None = None,
-    *,
-    copied: bool = False,
-    **options: Any,
-) -> Sketch:
-    """A sketch that also covers those files of `data` that are new. Only they are read.
-
-    The terms, transform state, filters and CSV options are the sketch's own. It is an error if a file that it
-    covers has changed or is gone.
-
-    terms: the sketched terms again, needed only if the sketch was loaded and they call your own functions.
-    copied: vouches that a file with the path below the root and the size of a covered one is that file.
-    options: storage_options, client, progress and checkpoint; filters, if they were a pyarrow expression.
-    """
-    record = _record_of(sketch)
+    record: Record, data: Any, terms: str | Sequence[str] | None, copied: bool, options: Mapping[str, Any]
+) -> Record:
     operator = make_operator(record.recipe)
     earlier = merging.resumed(operator, record)
     design, lead = _vouched(record.design, terms), _leading_pass(record)
@@ -73,24 +39,16 @@ def update(
     covered = {each.url for one in coverage for each in one.inputs}
     fresh = [each.key for each in source.inputs if each.url not in covered]
     if not fresh:
-        return sketch if coverage == record.coverage else Sketch(replace(record, coverage=coverage))
+        return record if coverage == record.coverage else replace(record, coverage=coverage)
 
     source = source.restricted(fresh)
-    job = Job(source, design.bound(source.schema), reading)
+    job = Job.on(source, design, reading)
     added = job.coverage(record.recipe.seed)
     merging.check_random_numbers(record, coverage + added)
-    fold = Fold(job.design, operator, None, record.recipe.bands)
-    partial = job.resumable().run(fold, "updating")
+    fold = Fold(job.design, operator)
+    (partial,) = job.dataset.run(fold, title="updating")
     whole = fold.combine([earlier, partial])
-    return Sketch(Record.finished(operator, job.design, whole, coverage + with_totals(added, partial)))
-
-
-def _record_of(sketch: Any) -> Record:
-    if not isinstance(sketch, Sketch):
-        raise SketchError(
-            f"A Sketch is needed here, not a {type(sketch).__name__}. Read a saved one with load()."
-        )
-    return sketch._record
+    return Record.finished(operator, job.design, whole, coverage + with_totals(added, partial))
 
 
 def _leading_pass(record: Record) -> Coverage:
@@ -109,29 +67,15 @@ def _leading_pass(record: Record) -> Coverage:
     return passes[0]
 
 
-def _reading_options(record: Record, lead: Coverage, given: Mapping[str, Any]) -> PassOptions:
+def _reading_options(record: Record, lead: Coverage, given: Mapping[str, Any]) -> Options:
     """An option that decides the sketch may be given again, but only as it was."""
-    recipe, design = record.recipe, record.design
-    settled = {
-        "method": recipe.method,
-        "m": recipe.m or None,
-        "J": recipe.J,
-        "pooling": recipe.pooling,
-        "seed": recipe.seed,
-        "missing": design.missing,
-        "weights": design.weights and design.weights.name,
-        "weight_kind": "frequency" if design.frequency else "analytic",
-        "cluster": design.cluster and design.cluster.name,
-        "fraction": None,
-        "filters": lead.filters,
-        "csv": lead.csv,
-    }
+    settled = {**record.options, "fraction": None, "filters": lead.filters, "csv": lead.csv}
     given = {name: value for name, value in given.items() if value is not None}
-    for name in sorted(settled.keys() & given.keys()):
+    for name in sorted(given.keys() & DECIDING):
         if written_option(given[name]) != settled[name]:
             raise SketchError(f"update keeps the sketch's own {name}={settled[name]!r}. Leave {name}= out.")
     kept = {name: usable_option(value) for name, value in settled.items() if name not in given}
-    return PassOptions.of({**kept, **given})
+    return Options(**{**kept, **given})
 
 
 def _vouched(design: Design, terms: str | Sequence[str] | None) -> Design:

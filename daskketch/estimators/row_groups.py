@@ -7,14 +7,21 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
-from daskketch.api.fit import Fit
-from daskketch.api.job import Job
-from daskketch.api.sketches import announced, fit_quietly
+import numpy as np
+
 from daskketch.engine.progress import wanted
 from daskketch.errors import SketchError, suggest, warn
-from daskketch.inference.options import NO_ROBUST_ERRORS
+from daskketch.estimators.fitting import fit
+from daskketch.estimators.job import Job
+from daskketch.estimators.regression import Regression
+from daskketch.estimators.sketched import operator_for
+from daskketch.estimators.transforms import learn
+from daskketch.inference.covariances import Setting, choose
+from daskketch.inference.hypotheses import intervals
+from daskketch.inference.results import FitOptions
 from daskketch.operators import make_operator
 from daskketch.operators.fold import Fold, Partial
+from daskketch.operators.grouping import Grouping
 from daskketch.operators.hashing import generator
 from daskketch.value.record import Reading, Record
 
@@ -30,14 +37,15 @@ class _Sample:
     """The row groups in a random order, of which ever more are read."""
 
     def __init__(self, job: Job, option: str, fraction: float = 1.0) -> None:
-        recipe = job.recipe()
-        if job.design.cluster:
+        if job.design.clusters:
             raise SketchError(
                 f"{option} treats row groups as the clusters, so it cannot be used with cluster=."
             )
         if job.options.checkpoint is not None:
             raise SketchError(f"{option} reads little and keeps no checkpoint. Leave checkpoint= out.")
-        if not make_operator(recipe).supports_bands:
+        operator = operator_for(job)
+        recipe = operator.recipe
+        if not operator.supports_bands:
             raise SketchError(f"{option} works with method='countsketch' or 'exact', not {recipe.method!r}.")
         groups = job.row_groups()
         self.groups = [groups[at] for at in generator(recipe.seed, "row groups").permutation(len(groups))]
@@ -48,8 +56,8 @@ class _Sample:
                 f"fraction={fewest / len(groups):.2g} or more" if len(groups) > fewest else "all of the data"
             )
             raise SketchError(
-                f"{option} would read {self.planned} of {len(groups):,} row groups. Errors need at least {fewest}, "
-                f"and {_FIRST_ROUND} to be reliable. Use {mend}, or write smaller row groups."
+                f"{option} would read {self.planned} of {len(groups):,} row groups. Standard errors need at "
+                f"least {fewest}, and {_FIRST_ROUND} to be reliable. Use {mend}, or write smaller row groups."
             )
         bands = min(self.planned, max(_MOST_BANDS, recipe.J), recipe.m or _MOST_BANDS)
         self.job, self.operator = job, make_operator(replace(recipe, bands=max(bands, recipe.J)))
@@ -64,13 +72,21 @@ class _Sample:
         }
         # Groups of one file go side by side, so that its footer is read once.
         parts = sorted((group.part for group in self.groups[self.read : count]), key=lambda part: part.label)
-        job = replace(self.job, parts=parts, options=replace(self.job.options, progress=progress))
-        job = job.learned()  # from the first round alone: all rounds must sketch the same columns
-        self.job = replace(self.job, design=job.design)
-        fold = Fold(job.design, self.operator, None, bands, band_of)
-        partial = job.run(fold, "sketching")
+        dataset = replace(self.job.dataset, parts=parts, progress=progress)
+        # Transforms learn from the first round alone: all rounds must sketch the same columns.
+        self.job = replace(self.job, design=learn(self.job.design, dataset))
+        fold = Fold(self.job.design, self.operator, row_groups=Grouping(parts=band_of, bands=bands))
+        (partial,) = dataset.run(fold, title="sketching")
         self._partial = partial if self._partial is None else fold.combine([self._partial, partial])
         self.read = count
+
+    def fit_options(self, count: int) -> FitOptions:
+        """For a fit on so many of the groups."""
+        instrumented, share = bool(self.job.design.formula.endogenous), min(count / len(self.groups), 1)
+        return choose(Setting.of(self.operator.law, 0, share, instrumented, True), **self.job.options.of_fit)
+
+    def fit(self, options: FitOptions) -> Regression:
+        return fit(self.record(), self.job.design.formula, options, self.job.dataset)
 
     def record(self) -> Record:
         assert self._partial is not None
@@ -90,37 +106,48 @@ def sketch_fraction(job: Job, fraction: float) -> Record:
     return sample.record()
 
 
-def fit_to_precision(job: Job, goals: Any, choices: Mapping[str, Any]) -> Fit:
+def fit_fraction(job: Job, fraction: float) -> Regression:
+    sample = _Sample(job, f"fraction={fraction}", fraction)
+    options = sample.fit_options(sample.planned)
+    sample.extend(sample.planned, job.options.progress)
+    return sample.fit(options)
+
+
+def fit_to_precision(job: Job, goals: Any) -> Regression:
     _check_goals(job, goals)
-    if job.options.method == "exact" and choices.get("cov") == "robust":
-        raise SketchError(NO_ROBUST_ERRORS)  # now, since the rounds take any error for a lack of rows
+    if job.options.method == "exact" and (job.options.m is not None or job.options.J > 1):
+        warn("precision= uses method='exact', which ignores m and J. To sketch, pass method='countsketch'.")
     sample = _Sample(job, "precision=")
     total, count = len(sample.groups), max(_FIRST_ROUND, job.options.J)
+    sample.fit_options(0)  # refuses now what a round could not give
     while True:
+        options = sample.fit_options(count)
         sample.extend(min(count, total), progress=False)
         try:
-            fit = fit_quietly(sample.record(), job.design.formula, job, **choices)
+            result = sample.fit(options)
         except SketchError:
             if sample.read == total:
                 raise
             count *= 2  # more groups may hold the rows or levels that were lacking
             continue
-        errors = fit.bse.reindex(list(goals)).fillna(math.inf)
+        errors = dict(
+            zip(result.coefficients, np.nan_to_num(result.estimate.errors, nan=math.inf), strict=True)
+        )
         if wanted(job.options.progress):
-            _show_round(fit, goals, sample.read, total)
-        shortfall = max(errors[name] / goal for name, goal in goals.items())
+            _show_round(result, goals, sample.read, total)
+        shortfall = max(errors.get(name, math.inf) / goal for name, goal in goals.items())
         if shortfall <= 1 or sample.read == total:
             break
-        count = math.ceil(count * min(max(_OVERSHOOT * shortfall**2, _LEAST_GROWTH), _MOST_GROWTH))
+        count = math.ceil(count * min(max(_OVERSHOOT * min(shortfall, 10) ** 2, _LEAST_GROWTH), _MOST_GROWTH))
     for name, goal in goals.items():
-        if name not in fit.params.index:
-            raise _no_coefficient(name, list(fit.params.index))
+        if name not in errors:
+            raise _no_coefficient(name, list(errors))
         if errors[name] > goal:
-            mend = "" if fit.method == "exact" else " A larger m, or method='exact', would narrow it."
+            mend = "" if result.method == "exact" else " A larger m, or method='exact', would narrow it."
             warn(
                 f"All the data were read, and the error of {name!r} is {errors[name]:.3g}, not {goal:g}.{mend}"
             )
-    return announced(fit)
+    return result
 
 
 def _check_goals(job: Job, goals: Any) -> None:
@@ -148,10 +175,11 @@ def _no_coefficient(name: str, known: list[str]) -> SketchError:
     )
 
 
-def _show_round(fit: Fit, goals: Mapping[str, float], read: int, total: int) -> None:
-    table = fit.tidy()
+def _show_round(result: Regression, goals: Mapping[str, float], read: int, total: int) -> None:
+    rows = zip(result.coefficients, intervals(result.estimate), result.estimate.errors, strict=True)
     shown = [
-        f"{row.Index!r} [{row.conf_low:.5g}, {row.conf_high:.5g}], error {row.std_error:.3g}"
-        for row in table[table.index.isin(goals)].itertuples()
+        f"{name!r} [{low:.5g}, {high:.5g}], error {error:.3g}"
+        for name, (low, high), error in rows
+        if name in goals
     ]
     print(f"{read:,} of {total:,} row groups: {'; '.join(shown) or 'not yet identified'}", file=sys.stderr)

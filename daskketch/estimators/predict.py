@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from daskketch.api.job import open_data
-from daskketch.api.options import PassOptions
 from daskketch.design import values
 from daskketch.design.basis import Basis, Observed
 from daskketch.design.coding import recipe_of
@@ -20,21 +18,16 @@ from daskketch.design.doubts import zone_seen
 from daskketch.design.model import Model
 from daskketch.design.rows import Product, Rows
 from daskketch.design.terms import Factor, Formula
-from daskketch.errors import SketchError, suggest
+from daskketch.errors import SketchError
+from daskketch.estimators.job import open_data
+from daskketch.estimators.options import Options
 from daskketch.sources.base import Column, Kind, Piece, Source
 from daskketch.sources.overlay import Overlay
 from daskketch.value.coverage import usable_option
 from daskketch.value.record import Record
 
-_OPTIONS = ("names", "missing", "filters", "csv", "storage_options")
 
-
-def predict(
-    record: Record, formula: Formula, params: Mapping[str, float], data: Any, options: Mapping[str, Any]
-) -> Any:
-    for name in sorted(options.keys() - set(_OPTIONS)):
-        raise SketchError(f"predict has no option {name!r}.{suggest(name, _OPTIONS)}")
-    chosen = PassOptions.of(options)
+def predict(record: Record, formula: Formula, params: Mapping[str, float], data: Any, chosen: Options) -> Any:
     design = Design(
         replace(formula, response=(), instruments=()), missing=chosen.missing, states=record.design.states
     )
@@ -64,7 +57,7 @@ class _Predictor:
     design: Design
     fitted: Basis
     params: Mapping[str, float]
-    options: PassOptions
+    options: Options
     fitted_csv: Mapping[str, Any]
 
     def of_table(self, data: Any) -> Any:

@@ -1,10 +1,10 @@
-"""Runs a fold over a source: on the Dask client if there is one, and otherwise on local threads."""
+"""Runs and counts the passes over a source: on the Dask client if there is one, and otherwise on local threads."""
 
 import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -15,41 +15,61 @@ from daskketch.engine.progress import Progress
 from daskketch.engine.tasks import Link, Work, build_tree
 from daskketch.errors import SketchError
 from daskketch.operators.base import Operator
-from daskketch.operators.fold import Fold, Partial
+from daskketch.operators.fold import Fold, Partial, request_of
 from daskketch.sources.base import Part, Request, RowGroup, Source
 
 _FOOTERS_IN_A_TASK = 500
 
 
-@dataclass(frozen=True, repr=False)
-class Runner:
+@dataclass
+class Reads:
+    """What has been read. Results that came from a checkpoint do not count as a pass."""
+
+    passes: int = 0
+    nbytes: int = 0  # as the parts estimate their stored size
+
+
+@dataclass(repr=False)
+class Dataset:
     source: Source
     client: Any = None
     progress: bool | None = None
     checkpoint: Checkpoint | None = None
+    parts: Sequence[Part] | None = None  # None means all of the source
+    reads: Reads = field(default_factory=Reads)  # shared with the copies that `dataclasses.replace` makes
 
-    def run(self, fold: Fold, parts: Sequence[Part] | None = None, title: str = "sketching") -> Partial:
-        """One pass over `parts`, or over all. The result's columns are in their final order."""
-        if isinstance(fold.reduction, Operator):
-            fold.check_size()
-        source, client = self.source, self.active_client()
-        parts = source.parts(fold.request) if parts is None else parts
-        shelf = self.checkpoint.shelf(fold, parts) if self.checkpoint else None
+    def run(self, *folds: Fold, title: str) -> Sequence[Partial]:
+        """One pass, which gives a result for each fold. Their columns are in their final order."""
+        for fold in folds:
+            if isinstance(fold.reduction, Operator):
+                fold.check_size()
+        source, client, request = self.source, self.active_client(), request_of(folds)
+        parts = self.parts_for(request)
+        shelf = self.checkpoint.shelf(folds, parts) if self.checkpoint else None
         if shelf and (kept := shelf.take()):
             return kept
-        work = Work(fold, source.reader(fold.request), source.single_use, shelf)
+        work = Work(folds, source.reader(request), source.single_use, shelf)
         with Progress(parts, title, self.progress) as bar:
             if client is not None:
-                result = self._run_on_cluster(client, work, parts, bar)
+                results = self._run_on_cluster(client, work, parts, bar)
             elif len(parts) <= 1 and not source.lazy:
-                result = fold.combine([work.read(parts)])
+                results = work.combine([work.read(parts)])
             else:
-                result = _run_locally(self._tree(work, parts, self.threads()), work, bar, source.on_driver)
+                results = _run_locally(self._tree(work, parts, self.threads()), work, bar, source.on_driver)
+        self.reads.passes += 1
+        self.reads.nbytes += sum(part.nbytes for part in parts)
         if shelf:  # so that a rerun gives later passes the very same numbers, and finds their results too
-            shelf.put(None, result)
-        return result
+            shelf.put(None, results)
+        return results
 
-    def _run_on_cluster(self, client: Any, work: Work, parts: Sequence[Part], bar: Progress) -> Partial:
+    def parts_for(self, request: Request) -> Sequence[Part]:
+        return self.source.parts(request) if self.parts is None else self.parts
+
+    def allow_rereading(self) -> None:
+        """Call this before a pass that another will follow. It copies a single-use stream to disk."""
+        self.source = self.source.rereadable()
+
+    def _run_on_cluster(self, client: Any, work: Work, parts: Sequence[Part], bar: Progress) -> list[Partial]:
         from dask import delayed
 
         from daskketch.engine.cluster import explaining_faults
@@ -59,9 +79,12 @@ class Runner:
             if self.source.lazy and not client.nthreads():
                 # A collection's own tasks are in no envelope, so the first worker is tried with one that is.
                 delayed(Envelope(int, "check"), name="daskketch-check")().compute(scheduler=client)
-            if isinstance(work.fold.reduction, Operator):  # others state only an upper bound of their size
-                work.fold = replace(work.fold, room=room)
-                work.fold.nbytes(work.fold.least_width)
+            # Other reductions state only an upper bound of their size.
+            work.folds = [
+                replace(f, room=room) if isinstance(f.reduction, Operator) else f for f in work.folds
+            ]
+            for fold in work.folds:
+                fold.nbytes(fold.least_width)
             return session.compute(client, self._tree(work, parts, threads), work, bar)
 
     def _tree(self, work: Work, parts: Sequence[Part], threads: int) -> Any:
@@ -71,7 +94,7 @@ class Runner:
         elif not self.source.lazy:
             spans = plan.cut(parts, threads, work.state_bytes)
         # Levels may be far more numerous than guessed, and then a sum must hold as few accumulators as it can.
-        guessed = work.fold.expected_width > work.fold.least_width
+        guessed = any(fold.expected_width > fold.least_width for fold in work.folds)
         return build_tree(work, parts, spans, 2 if guessed else plan.fan_in(work.state_bytes))
 
     def survey(self, request: Request) -> list[RowGroup]:
@@ -147,7 +170,7 @@ class _ThreadLink(Link):
         self.bar.done(*labels)
 
 
-def _run_locally(root: Any, work: Work, bar: Progress, on_driver: bool) -> Partial:
+def _run_locally(root: Any, work: Work, bar: Progress, on_driver: bool) -> list[Partial]:
     import dask
 
     named = dask.config.get("scheduler", None)

@@ -1,0 +1,48 @@
+"""The further pass that an exact fit makes for its robust or clustered errors."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from daskketch.design.coding import recipe_of
+from daskketch.design.model import Effect, Model, fixed_effects
+from daskketch.design.terms import Formula
+from daskketch.engine.dataset import Dataset
+from daskketch.errors import SketchError
+from daskketch.inference.problem import FixedEffect, Problem, Scores, SecondPass
+from daskketch.operators.cluster_sums import ClusterSums
+from daskketch.operators.fold import Fold
+from daskketch.operators.grouping import Grouping
+from daskketch.operators.scores import ScorePass
+from daskketch.value.record import Record
+
+
+def with_scores(
+    dataset: Dataset, record: Record, formula: Formula, model: Model, problem: Problem, residuals: np.ndarray
+) -> Problem:
+    """The problem with the scores of these residuals, which are combinations of its columns."""
+    design, recipe = record.design, recipe_of(model.columns, len(record.basis.cells))
+    groupings = Grouping.of_clusters(len(design.clusters))
+    reductions = [ScorePass(recipe @ residuals, design.frequency, each) for each in groupings or [None]]
+    partials = dataset.run(*(Fold(design, each, record.basis) for each in reductions), title="residuals")
+    if partials[0].tally.nrows != record.compressed.moments.nrows:
+        raise SketchError(
+            "The data gave other rows in the second pass than in the first. They must not change."
+        )
+    gathered = []
+    for reduction, partial in zip(reductions, partials, strict=True):
+        factors, sizes, folded = reduction.result(partial.state)
+        gathered.append(Scores([factor @ recipe for factor in factors], sizes, folded))
+    tables = [partial.state for partial in partials if isinstance(partial.state, ClusterSums)]
+    effects = tuple(
+        counted_effect(
+            problem, effect, any(all(map(table.in_one_cluster, effect.levels)) for table in tables)
+        )
+        for effect in (fixed_effects(formula, record.basis) if tables else ())
+    )
+    return replace(problem, scores=SecondPass(residuals, tuple(gathered)), effects=effects)
+
+
+def counted_effect(problem: Problem, effect: Effect, nested: bool) -> FixedEffect:
+    columns = frozenset(at for at in problem.exogenous if problem.names[at] in effect.names)
+    return FixedEffect(columns, len(effect.levels), nested)

@@ -1,0 +1,95 @@
+"""A call's data, terms and options, settled and ready for passes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from daskketch.design.coding import MAX_COLUMNS
+from daskketch.design.design import Design
+from daskketch.design.formula import formula_of_columns, parse_formula
+from daskketch.design.terms import Factor, Formula
+from daskketch.engine.dataset import Dataset
+from daskketch.errors import SketchError, user_frame, warn
+from daskketch.estimators.options import Options
+from daskketch.estimators.resuming import open_checkpoint
+from daskketch.sources import open_source
+from daskketch.sources.base import Kind, RowGroup, Source
+from daskketch.value.coverage import Coverage, written_option
+
+
+def caller_names() -> Mapping[str, Any]:
+    """The variables and functions that a formula typed by the user may refer to."""
+    frame = user_frame()[0]
+    return {**frame.f_globals, **frame.f_locals}
+
+
+@dataclass(frozen=True, repr=False)
+class Job:
+    dataset: Dataset
+    design: Design
+    options: Options
+
+    @classmethod
+    def of(cls, data: Any, terms: str | Sequence[str] | None, options: Options) -> "Job":
+        source = open_data(data, options)
+        if options.csv and not source.inputs:
+            warn("csv= is ignored, since the data are a table and not CSV files.")
+        weights = None if options.weights is None else Factor.of_column(options.weights, source.schema)
+        clusters = tuple(Factor.of_column(name, source.schema) for name in options.clusters)
+        formula = _formula(terms, source, {options.weights, *options.clusters})
+        design = Design(formula, weights, clusters, options.weight_kind == "frequency", options.missing)
+        if len(design.products) >= MAX_COLUMNS:
+            raise SketchError(
+                f"There are {len(design.products):,} terms, and a sketch holds at most {MAX_COLUMNS:,} columns."
+            )
+        return cls.on(source, design, options)
+
+    @classmethod
+    def on(cls, source: Source, design: Design, options: Options) -> "Job":
+        """With a checkpoint, the job takes the seed that is recorded there."""
+        design, checkpoint = design.bound(source.schema), None
+        if options.checkpoint is not None:
+            checkpoint = open_checkpoint(source, design, options)
+            options = replace(options, seed=checkpoint.seed)
+        return cls(Dataset(source, options.client, options.progress, checkpoint), design, options)
+
+    def row_groups(self) -> list[RowGroup]:
+        """Those that hold rows, from the footers alone."""
+        groups = [
+            group for group in self.dataset.survey(self.design.request(whole_rows=False)) if group.nrows
+        ]
+        if not groups:
+            raise SketchError(
+                "No rows are left: the data are empty, or the filters rule out every row group."
+            )
+        return groups
+
+    def coverage(self, seed: int) -> tuple[Coverage, ...]:
+        source, options = self.dataset.source, self.options
+        filters, csv = written_option(options.filters), written_option(options.csv)
+        return (Coverage(seed, source.root, tuple(source.inputs), filters, csv),)
+
+
+def open_data(data: Any, options: Options, root: str | None = None) -> Source:
+    return open_source(
+        data,
+        names=options.names,
+        storage_options=options.storage_options,
+        filters=options.filters,
+        csv=options.csv,
+        root=root,
+    )
+
+
+def _formula(terms: str | Sequence[str] | None, source: Source, reserved: set[str | None]) -> Formula:
+    schema = source.schema
+    ordinary = [name for name in schema if name not in source.hidden and name not in reserved]
+    if isinstance(terms, str):
+        return parse_formula(terms, schema, dict.fromkeys(ordinary), caller_names())
+    if terms is None:
+        terms = [name for name in ordinary if schema[name] is Kind.NUMBER]
+        if not terms:
+            raise SketchError("The data have no numeric column. Name the terms to sketch.")
+    if not hasattr(terms, "__len__") or not len(terms) or not all(isinstance(name, str) for name in terms):
+        raise SketchError("terms must be a formula, or a list of one or more column names.")
+    return formula_of_columns(list(terms), schema)

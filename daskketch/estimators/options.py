@@ -1,0 +1,165 @@
+"""Every option, declared once: its default, its meaning, where it applies and whether it decides the sketch."""
+
+import secrets
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from numbers import Real
+from typing import Any, Literal
+
+from daskketch.errors import SketchError, check_choice
+from daskketch.operators import METHODS
+
+# "sketch" options say what is computed, "read" options how the data are reached, and "fit" options need no pass.
+Stage = Literal["sketch", "read", "fit"]
+
+
+@dataclass(frozen=True)
+class Option:
+    default: Any
+    stage: Stage
+    meaning: str
+    choices: tuple[str, ...] = ()
+    decides: bool = (
+        False  # another value would give another sketch, so a checkpoint or an update must match it
+    )
+
+
+def _option(default: Any, stage: Stage, meaning: str, **more: Any) -> Any:
+    return field(default=default, metadata={"option": Option(default, stage, meaning, **more)})
+
+
+def _deciding(default: Any, meaning: str, **more: Any) -> Any:
+    return _option(default, "sketch", meaning, decides=True, **more)
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Options:
+    """The options of a call, checked before any data are touched."""
+
+    method: str = _deciding(
+        "countsketch",
+        "How the rows are compressed: 'countsketch' (the default), 'exact' for the full data's fit, or another "
+        "of the manual's methods.",
+        choices=METHODS,
+    )
+    m: int | None = _deciding(
+        None,
+        "Rows in each sketch. By default the largest of 20,000/J, 2,000 and 20 times the number of terms.",
+    )
+    J: int = _deciding(1, "How many sketches to make, all from the same pass.")
+    pooling: str = _deciding(
+        "disjoint",
+        "Whether each row feeds one of the J sketches, or all.",
+        choices=("disjoint", "independent"),
+    )
+    seed: int | None = _deciding(None, "Fixes the random numbers. By default one is drawn and recorded.")
+    missing: str = _deciding(
+        "drop", "Leave out and count the rows in which a term is missing, or stop.", choices=("drop", "raise")
+    )
+    weights: str | None = _deciding(None, "The column that weights each row.")
+    weight_kind: str = _deciding(
+        "analytic",
+        "Whether the weights are precisions or sampling weights, or whole counts of repeated rows.",
+        choices=("analytic", "frequency"),
+    )
+    cluster: str | Sequence[str] | None = _deciding(
+        None, "The column that identifies clusters, for clustered standard errors."
+    )
+    fraction: float | None = _deciding(
+        None, "Read only this share of the Parquet row groups, drawn at random."
+    )
+    precision: Mapping[str, float] | None = _option(
+        None,
+        "sketch",
+        "Read random row groups until each named coefficient's standard error is this small. The default "
+        "method is then 'exact'.",
+    )
+    filters: Any = _option(
+        None, "read", "Keep only these rows, as in ``[('year', '>=', 2020)]``.", decides=True
+    )
+    csv: Mapping[str, Any] | None = _option(
+        None, "read", "How CSV files were saved, where that cannot be guessed.", decides=True
+    )
+    names: Sequence[str] | None = _option(
+        None, "read", "The names of an array's columns; x0, x1, ... by default."
+    )
+    storage_options: Mapping[str, Any] | None = _option(
+        None, "read", "Passed to fsspec: an endpoint or credentials, for instance."
+    )
+    client: Any = _option(
+        None, "read", "The Dask client that runs the pass. By default the active one, or else local threads."
+    )
+    progress: bool | None = _option(
+        None, "read", "Show a progress bar. By default on a terminal or in a notebook."
+    )
+    checkpoint: Any = _option(
+        None, "read", "A folder or URL that keeps finished work, so that a lost run resumes."
+    )
+    cov: str | None = _option(
+        None,
+        "fit",
+        "The covariance. By default 'cluster' with `cluster` or `fraction`, and otherwise 'robust'.",
+        choices=("robust", "classical", "cluster"),
+    )
+    target: str = _option(
+        "population",
+        "fit",
+        "Whether intervals are for the true coefficients, or for the fit that all rows would give.",
+        choices=("population", "sample"),
+    )
+    combine: str = _option(
+        "average", "fit", "Average the J fits, or fit all their rows at once.", choices=("average", "stack")
+    )
+    estimator: str = _option(
+        "complete",
+        "fit",
+        "'partial' and 'combined' use the exact X'y, and are for OLS. 'liml' is for a fit with instruments.",
+        choices=("complete", "partial", "combined", "liml"),
+    )
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        """The options among a function's arguments, where `method=None` stands for the default."""
+        given = {name: value for name, value in arguments.items() if name in OPTIONS}
+        if given.get("method") is None:
+            # A sketch's own variance would not shrink as more row groups are read.
+            given["method"] = "countsketch" if given.get("precision") is None else "exact"
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        for name, option in OPTIONS.items():
+            if option.choices and getattr(self, name) is not option.default:
+                check_choice(name, getattr(self, name), option.choices)
+        for name, least in (("m", 1), ("J", 1), ("seed", 0)):
+            value = getattr(self, name)
+            if value is not None or name == "J":
+                if isinstance(value, bool) or not isinstance(value, Real) or value % 1 or value < least:
+                    raise SketchError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+                object.__setattr__(self, name, int(value))  # type: ignore[call-overload]
+        for name in ("weights", "cluster"):
+            if not isinstance(getattr(self, name), str | None):
+                raise SketchError(
+                    f"{name}= takes the name of one column, not a {type(getattr(self, name)).__name__}."
+                )
+        if self.fraction is not None and not (isinstance(self.fraction, Real) and 0 < self.fraction <= 1):
+            raise SketchError(
+                f"fraction is a share above 0 and at most 1, such as 0.02, not {self.fraction!r}."
+            )
+        if self.weight_kind == "frequency" and self.weights is None:
+            raise SketchError("weight_kind='frequency' needs weights=, the column that holds the counts.")
+
+    @property
+    def clusters(self) -> tuple[str, ...]:
+        return (self.cluster,) if isinstance(self.cluster, str) else tuple(self.cluster or ())
+
+    @property
+    def of_fit(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in FIT_OPTIONS}
+
+    def drawn_seed(self) -> int:
+        return secrets.randbits(32) if self.seed is None else self.seed
+
+
+OPTIONS: Mapping[str, Option] = {each.name: each.metadata["option"] for each in fields(Options)}
+FIT_OPTIONS = tuple(name for name, option in OPTIONS.items() if option.stage == "fit")
+DECIDING = tuple(name for name, option in OPTIONS.items() if option.decides)

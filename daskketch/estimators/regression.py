@@ -1,0 +1,117 @@
+"""A model posed on a sketch, and the fitted regression that every estimator returns."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from daskketch.design.coding import recipe_of
+from daskketch.design.model import Model, base_columns, stored_precision
+from daskketch.design.terms import Formula
+from daskketch.errors import SketchError, listing
+from daskketch.inference.problem import Problem
+from daskketch.inference.results import Estimate
+from daskketch.value.record import Record
+
+
+@dataclass(frozen=True, repr=False)
+class Regression:
+    """A fit, with the names and the sketch that its arrays lack."""
+
+    record: Record
+    formula: Formula
+    problem: Problem
+    estimate: Estimate
+    method: str  # the record's, unless the fit was refined
+    passes: int | None = None
+
+    @property
+    def names(self) -> Sequence[str]:
+        """Of the problem's columns."""
+        return self.problem.names
+
+    @property
+    def coefficients(self) -> list[str]:
+        return [self.names[at] for at in self.estimate.columns]
+
+    @property
+    def model(self) -> str:
+        if self.estimate.options.estimator == "liml":
+            return "LIML"
+        return "2SLS" if self.formula.endogenous else "OLS"
+
+    @property
+    def response(self) -> str:
+        return self.names[self.problem.response]
+
+    @property
+    def shown(self) -> np.ndarray:
+        """Which coefficients are not fixed effects."""
+        return np.array([at not in self.problem.hidden for at in self.estimate.columns], bool)
+
+    @property
+    def weak(self) -> bool:
+        return any(stage.weak for stage in self.estimate.first_stage)
+
+    @property
+    def covariance(self) -> str:
+        cov = self.estimate.options.cov
+        return "row groups" if cov == "cluster" and not self.record.design.clusters else cov
+
+    def with_warnings(self, *messages: str) -> "Regression":
+        return replace(self, estimate=replace(self.estimate, warnings=(*self.estimate.warnings, *messages)))
+
+
+def check_model(formula: Formula, *, instrumented: bool) -> Formula:
+    if not formula.response:
+        raise SketchError("A model needs a formula with a response, such as 'y ~ x'.")
+    if instrumented and not formula.endogenous:
+        raise SketchError(
+            f"{formula.text!r} has no instruments. Write 'y ~ exog + [endog ~ instruments]', or use ols."
+        )
+    if formula.endogenous and not instrumented:
+        raise SketchError(f"{formula.text!r} has instruments. Use iv, or take the bracket out.")
+    return formula
+
+
+def pose(record: Record, formula: Formula) -> tuple[Model, Problem]:
+    """The regression on the record's arrays."""
+    model = Model.of(formula, record.basis)
+    if len(model.response) != 1 or model.response[0].name != formula.response[0].name:
+        raise SketchError(
+            f"The response must be one numeric column, but it gives {listing(c.name for c in model.response)}. "
+            "For a yes-or-no outcome held as text, write I(column == 'yes')."
+        )
+    columns = model.columns
+    data = record.compressed.combined(recipe_of(columns, len(record.basis.cells)))
+    if record.basis.rounding.any():
+        rounding, source = stored_precision(formula, record.basis, columns)
+        data = replace(data, rounding=rounding, source=source)
+    cross, response = data.moments.cross, formula.response[0]
+    if cross is not None:
+        gathered = [(factor.code, factor.as_levels) for factor in response.factors] == [
+            record.design.response
+        ]
+        data = replace(
+            data, moments=replace(data.moments, cross=cross * response.scale if gathered else None)
+        )
+    ends = np.cumsum(
+        [2, len(model.exogenous) - model.has_constant, len(model.endogenous), len(model.instruments)]
+    )
+    others, endogenous, instruments = (tuple(range(start, end)) for start, end in itertools.pairwise(ends))
+    exogenous, names = (
+        (0, *others) if model.has_constant else others,
+        tuple(column.name for column in columns),
+    )
+    return model, Problem(
+        data,
+        names,
+        1,
+        exogenous,
+        endogenous,
+        instruments,
+        len(record.design.clusters),
+        hidden=frozenset(at for at in exogenous if names[at] in model.effects),
+        bases=base_columns(formula, record.basis, columns),
+    )
