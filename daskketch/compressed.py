@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 
-class Law(Enum):
+class SketchKind(Enum):
     """How the rows were made. It decides which variance is right."""
 
     HASHED = "hashed"  # each row of the data was added, with a sign, to one row
@@ -20,11 +20,11 @@ class Law(Enum):
 
     def stretch(self, J: int) -> float:
         """From the scale of J stacked sketches to that of each."""
-        return 1.0 if self is Law.GREEDY else float(np.sqrt(J))
+        return 1.0 if self is SketchKind.GREEDY else float(np.sqrt(J))
 
 
 @dataclass(frozen=True)
-class Moments:
+class ColumnTotals:
     """Exact totals over the rows that were kept. Sums are weighted; counts are not."""
 
     nrows: int
@@ -46,10 +46,10 @@ class Compressed:
     A is the data with each row multiplied by the root of its weight. Column 0 is the constant.
     """
 
-    law: Law
+    kind: SketchKind
     rows: np.ndarray  # (R, d); hashed rows that no data reached are zero
     bounds: np.ndarray  # (J + 1,) sketch j is rows[bounds[j]:bounds[j + 1]] times √J (greedy: times 1)
-    moments: Moments
+    totals: ColumnTotals
     independent: bool = False  # every row of the data fed all J sketches
 
     # (R,) the band of each row. A cluster, or a row group, lies wholly within one band.
@@ -59,7 +59,7 @@ class Compressed:
 
     # A countsketch of the same data with R rows, kept where `rows` cannot show the full fit's own
     # variance. Under frequency weights its rows were multiplied by the fourth root of the weight.
-    witness: np.ndarray | None = None
+    auxiliary_sketch: np.ndarray | None = None
 
     # Samples only, each (R,).
     scale: np.ndarray | None = None  # the factor on each row: 1/√(expected draws in all J sketches)
@@ -67,7 +67,7 @@ class Compressed:
     arrival: np.ndarray | None = None  # the random key that selected it, which a merge needs
 
     # Exact only, (d,): a combination of columns with a norm under this much of each is rounding error.
-    noise: np.ndarray | None = None
+    rounding_error: np.ndarray | None = None
 
     # Only for a model with columns in less than double precision, each (d,): their relative rounding error,
     # and a number that is equal for columns that were computed from the same stored ones.
@@ -85,24 +85,30 @@ class Compressed:
     @property
     def source_rows(self) -> int:
         """The rows that were compressed. A row with a frequency weight is drawn or hashed as one."""
-        return self.moments.nobs if self.law is Law.EXACT else self.moments.nrows
+        return self.totals.nobs if self.kind is SketchKind.EXACT else self.totals.nrows
 
-    def combined(self, recipe: Any) -> "Compressed":
-        """The sketch of A @ recipe, for a SciPy sparse matrix with one row for each column of A."""
+    def combined(self, coding: Any) -> "Compressed":
+        """The sketch of A @ coding, for a SciPy sparse matrix with one row for each column of A."""
 
-        def mix(array: np.ndarray | None, weights: Any = recipe) -> Any:
+        def mix(array: np.ndarray | None, weights: Any = coding) -> Any:
             return None if array is None else _times_sparse(array, weights)
 
-        moments = replace(
-            self.moments,
-            sums=mix(self.moments.sums),
-            counts=mix(self.moments.counts, recipe.astype(bool)),
-            cross=mix(self.moments.cross),
+        totals = replace(
+            self.totals,
+            sums=mix(self.totals.sums),
+            counts=mix(self.totals.counts, coding.astype(bool)),
+            cross=mix(self.totals.cross),
         )
-        noise = mix(self.noise, abs(recipe))
-        return replace(self, rows=mix(self.rows), witness=mix(self.witness), noise=noise, moments=moments)
+        rounding_error = mix(self.rounding_error, abs(coding))
+        return replace(
+            self,
+            rows=mix(self.rows),
+            auxiliary_sketch=mix(self.auxiliary_sketch),
+            rounding_error=rounding_error,
+            totals=totals,
+        )
 
 
-def _times_sparse(array: np.ndarray, recipe: Any) -> np.ndarray:
+def _times_sparse(array: np.ndarray, coding: Any) -> np.ndarray:
     # In this order SciPy walks whole columns of a column-major array, and touches only those it needs.
-    return (recipe.T @ array.T).T
+    return (coding.T @ array.T).T

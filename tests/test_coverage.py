@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import daskketch as dsk
 from benchmarks.papers.ahfock import FLIGHTS_MODEL, flights
-from daskketch.operators import METHODS
+from daskketch.reductions.methods import METHODS
 from tests.support.trials import assert_calibrated, trials
 
 

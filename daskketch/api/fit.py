@@ -15,11 +15,12 @@ from daskketch.design.restrictions import restrictions
 from daskketch.errors import warn
 from daskketch.estimators.options import Options
 from daskketch.estimators.predict import predict
-from daskketch.estimators.regression import Regression, fit_summary
+from daskketch.estimators.regression import Regression
 from daskketch.inference import hypotheses
 from daskketch.inference.diagnostics import diagnose
 from daskketch.report import maketables, tables
 from daskketch.report.hypotheses import FTest, TTest, spelled
+from daskketch.report.regression import fit_summary
 from daskketch.report.summary import Summary
 
 
@@ -31,12 +32,12 @@ class Fit(InstrumentTests, maketables.Plugin):
         self._regression, self._problem, self._estimate = regression, regression.problem, estimate
         self._names = regression.coefficients
         self.formula: str = formula.text
-        self.nobs: int = record.compressed.moments.nobs
+        self.nobs: int = record.compressed.totals.nobs
         self.n_dropped: int = record.n_dropped
         self.method: str = regression.method
-        self.m: int | None = record.recipe.m or None
-        self.J: int = record.recipe.J
-        self.seed: int = record.recipe.seed
+        self.m: int | None = record.spec.m or None
+        self.J: int = record.spec.J
+        self.seed: int = record.spec.seed
         self.rsquared: float = estimate.rsquared
         self.df_resid: int = estimate.df_resid
         self.endog_names: str = formula.response[0].name

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from daskketch.errors import SketchError, listing, warn
-from daskketch.inference.instruments import anderson_rubin, results, specification
-from daskketch.inference.instruments.reduced_form import ReducedForm
+from daskketch.inference import results
+from daskketch.inference.iv import anderson_rubin, specification
+from daskketch.inference.iv.reduced_form import ReducedForm
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Estimate
 from daskketch.report.hypotheses import spelled

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from daskketch.api.fit import Fit
-from daskketch.compressed import Law
+from daskketch.compressed import SketchKind
 from daskketch.errors import SketchError, suggest
 from daskketch.report import plots
 
@@ -49,8 +49,8 @@ def plot_sketches(fit: Fit, term: str, *, alpha: float = 0.05, ax: Any = None) -
 def plot_errors(fit: Fit, term: str, *, ax: Any = None) -> Any:
     """The standard error to expect from sketches of other sizes, judged from this pilot fit."""
     at, record, estimate = _position(fit, term), fit._regression.record, fit._regression.estimate
-    law, error, widening = record.compressed.law, estimate.errors[at], estimate.widening[at]
-    if not fit.m or law is Law.GREEDY or record.compressed.partly_read:
+    kind, error, widening = record.compressed.kind, estimate.errors[at], estimate.widening[at]
+    if not fit.m or kind is SketchKind.GREEDY or record.compressed.partly_read:
         raise SketchError("The pilot must be a random sketch of all rows: not exact, greedy or a fraction.")
     if fit._regression.weak:
         raise SketchError("The pilot's first stage is too weak to foretell other sizes. Use a larger m.")
@@ -66,14 +66,14 @@ def plot_errors(fit: Fit, term: str, *, ax: Any = None) -> Any:
         )
     floor = error / widening if estimate.options.target == "population" else 0.0
     lost = len(estimate.params) * (fit.J if estimate.options.combine == "average" else 1)
-    without_replacement = law in (Law.SAMPLED, Law.ORTHOGONAL)
+    without_replacement = kind in (SketchKind.SAMPLED, SketchKind.ORTHOGONAL)
 
-    def noise(rows: Any) -> Any:
+    def sketching_variance(rows: Any) -> Any:
         return 1 / (rows - lost) - without_replacement / (n - lost)
 
     largest = max(pilot, 0.9 * n) if without_replacement else n
     rows = np.geomspace(min(pilot, max(pilot / 10, 4 * lost)), largest, 200)
-    errors = np.sqrt(floor**2 + (error**2 - floor**2) * noise(rows) / noise(pilot))
+    errors = np.sqrt(floor**2 + (error**2 - floor**2) * sketching_variance(rows) / sketching_variance(pilot))
     return plots.draw_errors(rows, errors, floor, ("This fit", pilot, error), f"Standard error of {term}", ax)
 
 

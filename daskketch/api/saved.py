@@ -8,8 +8,8 @@ from daskketch.api.sketches import Sketch
 from daskketch.errors import SketchError
 from daskketch.estimators import update as updating
 from daskketch.estimators.options import OPTIONS
-from daskketch.value import file, merging
-from daskketch.value.record import Record
+from daskketch.storage import file, merging
+from daskketch.storage.record import Record
 
 
 def load(url: Any, storage_options: Mapping[str, Any] | None = None) -> Sketch:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from daskketch.api.fit import Fit, announced
 from daskketch.api.signatures import takes_options
-from daskketch.design.coding import not_sketched, recipe_of
+from daskketch.design.coding import coding_matrix, not_sketched
 from daskketch.design.formula import parse_formula
 from daskketch.design.model import all_columns
 from daskketch.design.syntax import UnknownColumn
@@ -19,10 +19,10 @@ from daskketch.estimators.fitting import fit_sketch
 from daskketch.estimators.job import caller_names
 from daskketch.estimators.options import FIT_OPTIONS, Options
 from daskketch.estimators.regression import check_model
-from daskketch.jit import frozen
+from daskketch.kernels.jit import frozen
 from daskketch.report.records import sketch_summary
 from daskketch.report.summary import Summary
-from daskketch.value.record import Record
+from daskketch.storage.record import Record
 
 
 def already_sketched(name: str) -> str:
@@ -40,7 +40,7 @@ class Sketch:
 
     @property
     def nobs(self) -> int:
-        return self._record.compressed.moments.nobs
+        return self._record.compressed.totals.nobs
 
     @property
     def n_dropped(self) -> int:
@@ -50,19 +50,19 @@ class Sketch:
     @property
     def m(self) -> int | None:
         """Rows in each sketch; None for `method="exact"`."""
-        return self._record.recipe.m or None
+        return self._record.spec.m or None
 
     @property
     def J(self) -> int:
-        return self._record.recipe.J
+        return self._record.spec.J
 
     @property
     def method(self) -> str:
-        return self._record.recipe.method
+        return self._record.spec.method
 
     @property
     def seed(self) -> int:
-        return self._record.recipe.seed
+        return self._record.spec.seed
 
     @property
     def columns(self) -> list[str]:
@@ -73,8 +73,8 @@ class Sketch:
         """J read-only arrays with a column for each of `columns`, each scaled so that E[S'S] = A'A."""
         record = self._record
         columns = all_columns(record.design.formula, record.basis)
-        coded = record.compressed.combined(recipe_of(columns, len(record.basis.cells)))
-        rows = coded.rows * coded.law.stretch(coded.J)
+        coded = record.compressed.combined(coding_matrix(columns, len(record.basis.cells)))
+        rows = coded.rows * coded.kind.stretch(coded.J)
         return tuple(frozen(block) for block in np.split(rows, coded.bounds[1:-1]))
 
     def to_pandas(self) -> pd.DataFrame:
@@ -84,7 +84,7 @@ class Sketch:
 
     def save(self, url: Any, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write one Parquet file to a path or an fsspec URL. `load` reads it, and so can R, DuckDB or pandas."""
-        from daskketch.value import saving
+        from daskketch.storage import saving
 
         saving.save(self._record, url, storage_options)
 

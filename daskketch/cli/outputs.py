@@ -36,7 +36,7 @@ def checked(flag: str, name: str | None, inputs: Sequence[str], endings: Collect
         return None
     path = Path(name).expanduser()
     if "://" in name:
-        from daskketch.sources.secrets import shown
+        from daskketch.sources.stores.secrets import shown
 
         name, fault = shown(name), "it takes a local path"
     elif endings and path.suffix.lower() not in endings:
@@ -56,10 +56,10 @@ def checked(flag: str, name: str | None, inputs: Sequence[str], endings: Collect
 
 def _local_files(inputs: Sequence[str]) -> Iterator[str]:
     """The files of this machine that reading `inputs` would open: in folders, by patterns, and as archives."""
-    from daskketch.sources.formats import data_files
-    from daskketch.sources.listing import list_files
-    from daskketch.sources.secrets import Address
-    from daskketch.sources.storage import local_path, protocol_of
+    from daskketch.sources.catalog.formats import data_files
+    from daskketch.sources.catalog.listing import list_files
+    from daskketch.sources.stores.secrets import Address
+    from daskketch.sources.stores.storage import local_path, protocol_of
 
     for address in map(Address.of, inputs):
         url = address.scheme + address.location

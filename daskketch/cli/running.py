@@ -63,7 +63,7 @@ def tell(message: str) -> None:
 
 def _safe(message: object) -> str:
     from daskketch.report.escape import for_terminal
-    from daskketch.sources.secrets import without_secrets
+    from daskketch.sources.stores.secrets import without_secrets
 
     return "\n".join(map(for_terminal, without_secrets(str(message)).split("\n")))
 

@@ -13,7 +13,7 @@ _HARMLESS = ("storage_options", "scheduler", "progress")
 def fit_saved(model: str, formula: str, data: Sequence[str], options: dict[str, Any]) -> Any:
     """The fit on a saved sketch, or None if DATA is not one."""
     from daskketch.estimators.options import FIT_OPTIONS
-    from daskketch.value.file import is_saved_sketch
+    from daskketch.storage.file import is_saved_sketch
 
     storage_options = options.get("storage_options")
     if not is_saved_sketch(data[0], storage_options):
@@ -31,19 +31,19 @@ def fit_saved(model: str, formula: str, data: Sequence[str], options: dict[str, 
 
 def check_destination(output: str, storage_options: Any) -> bool:
     """Fails now if a sketch could not be saved there after the pass. True if one is there already."""
-    from daskketch.engine import store
-    from daskketch.value.file import is_saved_sketch
+    from daskketch.sources.stores import whole_files
+    from daskketch.storage.file import is_saved_sketch
 
-    storage, url = store.locate(output, storage_options)
+    storage, url = whole_files.locate(output, storage_options)
     if output.endswith("/") or storage.attempt(url, lambda: storage.filesystem.isdir(url)):
         raise SketchError(f"{url} is a folder. Name the sketch's file, such as trips.sketch.parquet.")
-    found = store.look_up(storage, url)
+    found = whole_files.look_up(storage, url)
     exists = found is not None and found.size > 0
     if exists and not is_saved_sketch(output, storage_options):
         raise SketchError(f"{url} exists and is not a sketch, so it is not replaced. Choose another name.")
-    probe = store.draft_of(url)
+    probe = whole_files.draft_of(url)
     try:
-        store.write(storage, probe, b"")
+        whole_files.write(storage, probe, b"")
     except SketchError as error:
         raise SketchError(str(error).replace(probe, url)) from None
     with suppress(OSError):  # one may be allowed to write but not to delete

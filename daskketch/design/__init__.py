@@ -1,0 +1,1 @@
+"""From a formula and a piece of rows to numeric and coded columns."""

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskketch.design import values
-from daskketch.jit import kernel
+from daskketch.kernels.jit import kernel
 from daskketch.sources.base import Kind
 from daskketch.sources.numerals import EXACT_IN_FLOAT, WHOLE, Numerals, exact_value, numeral
 

@@ -14,8 +14,8 @@ import scipy.sparse
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from daskketch.design.basis import Basis, Cell
-from daskketch.design.interpreter import MAX_SAVED_WIDTH, check_matrix
-from daskketch.design.stateful import arguments_of
+from daskketch.design.expressions.interpreter import MAX_SAVED_WIDTH, check_matrix
+from daskketch.design.expressions.stateful import arguments_of
 from daskketch.design.syntax import called, parsed
 from daskketch.design.terms import Factor, Term
 from daskketch.errors import SketchError, listing, suggest
@@ -32,7 +32,7 @@ class Column:
     weights: Sequence[float]
 
 
-def recipe_of(columns: Sequence[Column], width: int) -> Any:
+def coding_matrix(columns: Sequence[Column], width: int) -> Any:
     """The sparse matrix that turns cells into these columns."""
     starts = np.cumsum([0, *(len(column.positions) for column in columns)])
     positions = np.array([at for column in columns for at in column.positions], np.int64)

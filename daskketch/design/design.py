@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from daskketch.design.coding import c_options
-from daskketch.design.row_wise import check_code
+from daskketch.design.expressions.row_wise import check_code
+from daskketch.design.expressions.transforms import States
 from daskketch.design.terms import Factor, Formula
-from daskketch.design.transforms import States
 from daskketch.errors import SketchError
 from daskketch.sources.base import Kind, Request
 

@@ -13,14 +13,14 @@ from daskketch.design import doubts, values
 from daskketch.design.basis import Cell, Observed, Suffix
 from daskketch.design.clusters import cluster_words
 from daskketch.design.design import Design, Variable
-from daskketch.design.expression import Array, evaluate
+from daskketch.design.expressions.evaluation import Array, evaluate
 from daskketch.design.syntax import columns_ranked, reference
 from daskketch.design.terms import Factor
 from daskketch.design.values import Coded
 from daskketch.errors import SketchError, listing
 from daskketch.sources.base import Fact, Kind, Piece
-from daskketch.sources.conditions import is_ordered
-from daskketch.sources.filtered import with_all_digits
+from daskketch.sources.filters.conditions import is_ordered
+from daskketch.sources.filters.source import with_all_digits
 from daskketch.sources.numerals import Numerals
 
 _HELD_BYTES = 256 << 20  # past this, a column is decoded a second time rather than kept
@@ -335,13 +335,15 @@ class Rows:
     def _among_kept(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.keep is None else rows & self.keep
 
-    def _refuse(self, rows: np.ndarray, factor: Factor, fault: str, mend: str) -> None:
+    def _refuse(self, rows: np.ndarray, factor: Factor, fault: str, remedy: str) -> None:
         if self._among_kept(rows).any():
-            raise self._at(self._among_kept(rows), factor, fault, mend)
+            raise self._at(self._among_kept(rows), factor, fault, remedy)
 
-    def _at(self, rows: np.ndarray, factor: Factor, fault: str, mend: str) -> SketchError:
+    def _at(self, rows: np.ndarray, factor: Factor, fault: str, remedy: str) -> SketchError:
         what = "column" if factor.is_column else "term"
-        return SketchError(f"The {what} {factor.name!r} {fault} in some rows of {self.piece.origin}. {mend}")
+        return SketchError(
+            f"The {what} {factor.name!r} {fault} in some rows of {self.piece.origin}. {remedy}"
+        )
 
 
 _NOT_NUMBERS = (Kind.LEVELS, Kind.NESTED)

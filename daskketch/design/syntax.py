@@ -153,14 +153,14 @@ def columns_asked_about(tree: ast.expr, columns: tuple[str, ...]) -> frozenset[s
         if inside and (column := column_read(node, columns)) is not None:
             asked.add(column)
         function = getattr(node, "func", None)
-        asks = (getattr(function, "id", None) or getattr(function, "attr", None)) in SEE_MISSING
+        pending = (getattr(function, "id", None) or getattr(function, "attr", None)) in SEE_MISSING
         # A method asks about its own column, and `x.map(lambda v: np.isnan(v))` does so through the lambda.
         through = isinstance(node, ast.Call) and any(
             isinstance(each, ast.Lambda) and _names_called(each) & SEE_MISSING for each in node.args
         )
         on_receiver = getattr(function, "attr", None) == "fillna"
         for child in ast.iter_child_nodes(node):
-            visit(child, inside or through or (asks and (child is function or not on_receiver)))
+            visit(child, inside or through or (pending and (child is function or not on_receiver)))
 
     if _names_called(tree) & SEE_MISSING:
         visit(tree, False)

@@ -1,0 +1,1 @@
+"""Runs passes as Dask tasks."""

@@ -14,13 +14,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from daskketch._version import __version__
-from daskketch.engine import store
 from daskketch.engine.packing import fingerprint, layout_of_states, pack, unpack
 from daskketch.errors import SketchError
-from daskketch.operators.fold import Fold, Partial
-from daskketch.plain import as_text, digest
+from daskketch.json_values import as_text, digest
+from daskketch.reductions.fold import Fold, Partial
 from daskketch.sources.base import Part
-from daskketch.sources.storage import Storage
+from daskketch.sources.stores import whole_files
+from daskketch.sources.stores.storage import Storage
 
 _MANIFEST = "daskketch-checkpoint.json"
 _SECONDS_BEFORE_EACH_LOOK = (0, 0.5, 2)  # a network disk may show a new file a little late
@@ -28,7 +28,7 @@ _SPAN = re.compile(r"(\d+)-(\d+)\.npz")
 
 
 @dataclass(frozen=True, repr=False)
-class Shelf:
+class SavedPass:
     """The kept results of one pass. It travels to the workers."""
 
     storage: Storage
@@ -42,7 +42,7 @@ class Shelf:
             time.sleep(seconds)
             if _manifest(self.storage, url) == self.manifest:
                 return
-            store.names_in(self.storage, url)  # a listing renews what a network disk has cached
+            whole_files.names_in(self.storage, url)  # a listing renews what a network disk has cached
         raise SketchError(
             f"The checkpoint folder {url} is not shared: a worker does not see what the driver wrote there, so "
             "a rerun would find none of its results. Use an object store, or a disk that every machine mounts."
@@ -50,7 +50,7 @@ class Shelf:
 
     def spans(self, nparts: int) -> list[range]:
         """Runs of parts that are kept, in order. Runs on clusters of other sizes may overlap; these do not."""
-        names = map(_SPAN.fullmatch, store.names_in(self.storage, self.folder))
+        names = map(_SPAN.fullmatch, whole_files.names_in(self.storage, self.folder))
         found = [range(int(name[1]), int(name[2])) for name in names if name]
         chosen: list[range] = []
         for span in sorted(found, key=lambda span: (span.start, -span.stop)):
@@ -60,14 +60,14 @@ class Shelf:
 
     def take(self, span: range | None = None) -> list[Partial] | None:
         """The sum over a run of parts, or with no `span` the result of the whole pass."""
-        data = store.read(self.storage, self._url(span))
+        data = whole_files.read(self.storage, self._url(span))
         match unpack(data) if data else None:
             case [label, list(results)] if label == self._label(span):
                 return results if results and all(isinstance(each, Partial) for each in results) else None
         return None
 
     def put(self, span: range | None, results: Sequence[Partial]) -> None:
-        store.write(self.storage, self._url(span), pack([self._label(span), list(results)]))
+        whole_files.write(self.storage, self._url(span), pack([self._label(span), list(results)]))
 
     def _url(self, span: range | None) -> str:
         return f"{self.folder}/{'all' if span is None else f'{span.start}-{span.stop}'}.npz"
@@ -95,8 +95,8 @@ class Checkpoint:
         any_seed: bool,
     ) -> "Checkpoint":
         """`run` holds, as JSON, all but the seed that decides the result. With `any_seed`, a recorded one wins."""
-        storage, url = store.locate(url, storage_options)
-        if store.look_up(storage, url):
+        storage, url = whole_files.locate(url, storage_options)
+        if whole_files.look_up(storage, url):
             raise SketchError(f"checkpoint= needs a folder, but {url} is a file. Choose another URL.")
         digests = {
             name: digest(value)
@@ -115,20 +115,20 @@ class Checkpoint:
             )
         return cls(storage, url, recorded["seed"], digests)
 
-    def shelf(self, folds: Sequence[Fold], parts: Sequence[Part]) -> Shelf:
+    def saved_pass(self, folds: Sequence[Fold], parts: Sequence[Part]) -> SavedPass:
         """A later pass is known by what it took from earlier ones, so a result is never put to another use."""
         if _manifest(self.storage, self.url) is None:
             manifest = as_text({"seed": self.seed, "digests": self.digests, "id": uuid.uuid4().hex})
-            store.write(self.storage, f"{self.url}/{_MANIFEST}", manifest.encode())
+            whole_files.write(self.storage, f"{self.url}/{_MANIFEST}", manifest.encode())
         settings = [[f.reduction, f.design.states, f.basis and f.basis.cells, f.row_groups] for f in folds]
         name = fingerprint([self.digests, settings, digest([part.label for part in parts])])[:32]
-        return Shelf(self.storage, f"{self.url}/daskketch-{name}", _manifest(self.storage, self.url))
+        return SavedPass(self.storage, f"{self.url}/daskketch-{name}", _manifest(self.storage, self.url))
 
 
 def _manifest(storage: Storage, url: str) -> dict[str, Any] | None:
     """A torn one counts as none. That is safe, since the name of each pass's folder depends on all of it."""
     try:
-        found = json.loads(store.read(storage, f"{url}/{_MANIFEST}") or b"")
+        found = json.loads(whole_files.read(storage, f"{url}/{_MANIFEST}") or b"")
     except ValueError:
         return None
     match found:

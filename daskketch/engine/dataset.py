@@ -14,8 +14,8 @@ from daskketch.engine.envelope import Envelope
 from daskketch.engine.progress import Progress
 from daskketch.engine.tasks import Link, Work, build_tree
 from daskketch.errors import SketchError
-from daskketch.operators.base import Operator
-from daskketch.operators.fold import Fold, Partial, request_of
+from daskketch.reductions.base import Operator
+from daskketch.reductions.fold import Fold, Partial, request_of
 from daskketch.sources.base import Part, Request, RowGroup, Source
 
 _FOOTERS_IN_A_TASK = 500
@@ -45,10 +45,10 @@ class Dataset:
                 fold.check_size()
         source, client, request = self.source, self.active_client(), request_of(folds)
         parts = self.parts_for(request)
-        shelf = self.checkpoint.shelf(folds, parts) if self.checkpoint else None
-        if shelf and (kept := shelf.take()):
+        saved_pass = self.checkpoint.saved_pass(folds, parts) if self.checkpoint else None
+        if saved_pass and (kept := saved_pass.take()):
             return kept
-        work = Work(folds, source.reader(request), source.single_use, shelf)
+        work = Work(folds, source.reader(request), source.single_use, saved_pass)
         with Progress(parts, title, self.progress) as bar:
             if client is not None:
                 results = self._run_on_cluster(client, work, parts, bar)
@@ -58,8 +58,10 @@ class Dataset:
                 results = _run_locally(self._tree(work, parts, self.threads()), work, bar, source.on_driver)
         self.reads.passes += 1
         self.reads.nbytes += sum(part.nbytes for part in parts)
-        if shelf:  # so that a rerun gives later passes the very same numbers, and finds their results too
-            shelf.put(None, results)
+        if (
+            saved_pass
+        ):  # so that a rerun gives later passes the very same numbers, and finds their results too
+            saved_pass.put(None, results)
         return results
 
     def parts_for(self, request: Request) -> Sequence[Part]:
@@ -89,8 +91,8 @@ class Dataset:
 
     def _tree(self, work: Work, parts: Sequence[Part], threads: int) -> Any:
         spans = None
-        if work.shelf:
-            spans = plan.cut_around(parts, work.shelf.spans(len(parts)), threads, work.state_bytes)
+        if work.saved_pass:
+            spans = plan.cut_around(parts, work.saved_pass.spans(len(parts)), threads, work.state_bytes)
         elif not self.source.lazy:
             spans = plan.cut(parts, threads, work.state_bytes)
         # Levels may be far more numerous than guessed, and then a sum must hold as few accumulators as it can.

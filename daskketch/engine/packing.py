@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from daskketch.plain import Encoder, as_text, digest, tagged
+from daskketch.json_values import Encoder, as_text, digest, tagged
 
-_HOMES = ("daskketch.operators.", "daskketch.design.basis")
+_HOMES = ("daskketch.reductions.", "daskketch.design.basis")
 
 
 class _Packer(Encoder):

@@ -8,9 +8,9 @@ from functools import partial
 from typing import Any
 
 from daskketch.engine.blas import one_blas_thread
-from daskketch.engine.checkpoint import Shelf
+from daskketch.engine.checkpoint import SavedPass
 from daskketch.engine.envelope import Envelope
-from daskketch.operators.fold import Fold, Partial, fold_pieces
+from daskketch.reductions.fold import Fold, Partial, fold_pieces
 from daskketch.sources.base import Part, Piece, Reader
 
 _MOST_UNREAD = 16 << 20
@@ -40,8 +40,10 @@ class _Unread:
 class Work:
     """What all tasks of a pass share. It is no dataclass, so that Dask neither looks inside nor prints it."""
 
-    def __init__(self, folds: Sequence[Fold], reader: Reader, single_use: bool, shelf: Shelf | None) -> None:
-        self.folds, self.reader, self.single_use, self.shelf = folds, reader, single_use, shelf
+    def __init__(
+        self, folds: Sequence[Fold], reader: Reader, single_use: bool, saved_pass: SavedPass | None
+    ) -> None:
+        self.folds, self.reader, self.single_use, self.saved_pass = folds, reader, single_use, saved_pass
         self.state_bytes = sum(fold.reduction.nbytes(fold.expected_width) for fold in folds)
         self.link = Link()
 
@@ -60,13 +62,13 @@ class Work:
         return [fold.combine(each) for fold, each in zip(self.folds, zip(*results, strict=True), strict=True)]
 
     def take_or_read(self, span: range, parts: Sequence[Part]) -> list[Partial]:
-        if self.shelf is None:
+        if self.saved_pass is None:
             return self.read(parts)
-        self.shelf.check_shared()
-        result = self.shelf.take(span)
+        self.saved_pass.check_shared()
+        result = self.saved_pass.take(span)
         if result is None:
             result = self.read(parts)
-            self.shelf.put(span, result)
+            self.saved_pass.put(span, result)
         self.link.reading(*(part.label for part in parts))
         return result
 

@@ -15,8 +15,8 @@ from daskketch.estimators.fitting import fit, sketch_for_fit
 from daskketch.estimators.job import Job
 from daskketch.estimators.options import Options
 from daskketch.estimators.regression import Regression
-from daskketch.sources.tables import side_by_side
-from daskketch.value.record import Record
+from daskketch.sources.memory.tables import side_by_side
+from daskketch.storage.record import Record
 
 
 def fit_arrays(

@@ -4,35 +4,35 @@ from dataclasses import replace
 
 import numpy as np
 
-from daskketch.design.coding import recipe_of
+from daskketch.design.coding import coding_matrix
 from daskketch.design.model import Effect, Model, fixed_effects
 from daskketch.design.terms import Formula
 from daskketch.engine.dataset import Dataset
 from daskketch.errors import SketchError
 from daskketch.inference.problem import FixedEffect, Problem, Scores, SecondPass
-from daskketch.operators.cluster_sums import ClusterSums
-from daskketch.operators.fold import Fold
-from daskketch.operators.grouping import Grouping
-from daskketch.operators.scores import ScorePass
-from daskketch.value.record import Record
+from daskketch.reductions.fold import Fold
+from daskketch.reductions.grouping import Grouping
+from daskketch.reductions.statistics.cluster_sums import ClusterSums
+from daskketch.reductions.statistics.scores import ScorePass
+from daskketch.storage.record import Record
 
 
 def with_scores(
     dataset: Dataset, record: Record, formula: Formula, model: Model, problem: Problem, residuals: np.ndarray
 ) -> Problem:
     """The problem with the scores of these residuals, which are combinations of its columns."""
-    design, recipe = record.design, recipe_of(model.columns, len(record.basis.cells))
+    design, coding = record.design, coding_matrix(model.columns, len(record.basis.cells))
     groupings = Grouping.of_clusters(len(design.clusters))
-    reductions = [ScorePass(recipe @ residuals, design.frequency, each) for each in groupings or [None]]
+    reductions = [ScorePass(coding @ residuals, design.frequency, each) for each in groupings or [None]]
     partials = dataset.run(*(Fold(design, each, record.basis) for each in reductions), title="residuals")
-    if partials[0].tally.nrows != record.compressed.moments.nrows:
+    if partials[0].tally.nrows != record.compressed.totals.nrows:
         raise SketchError(
             "The data gave other rows in the second pass than in the first. They must not change."
         )
     gathered = []
     for reduction, partial in zip(reductions, partials, strict=True):
         factors, sizes, folded = reduction.result(partial.state)
-        gathered.append(Scores([factor @ recipe for factor in factors], sizes, folded))
+        gathered.append(Scores([factor @ coding for factor in factors], sizes, folded))
     tables = [partial.state for partial in partials if isinstance(partial.state, ClusterSums)]
     effects = tuple(
         counted_effect(

@@ -14,13 +14,13 @@ from daskketch.inference.covariances import Covariance, Setting, choose, covaria
 from daskketch.inference.estimation import estimate, residuals_to_score
 from daskketch.inference.results import FitOptions
 from daskketch.inference.solution import solve
-from daskketch.value.record import Record
+from daskketch.storage.record import Record
 
 
 def sketch_for_fit(job: Job, formula: Formula) -> tuple[Record, FitOptions]:
     """The sketch of all rows, and the options of the fit, which are settled before any row is read."""
     operator, design = operator_for(job), job.design
-    setting = Setting.of(operator.law, len(design.clusters), None, bool(formula.endogenous), True)
+    setting = Setting.of(operator.kind, len(design.clusters), None, bool(formula.endogenous), True)
     options = choose(setting, **job.options.of_fit)
     if covariance_for(setting, options.cov, options.target) is Covariance.SECOND_PASS:
         job.dataset.allow_rereading()
@@ -34,7 +34,7 @@ def fit_data(job: Job) -> Regression:
 
 def fit_sketch(record: Record, formula: Formula, **asked: Any) -> Regression:
     data = record.compressed
-    setting = Setting.of(data.law, len(record.design.clusters), data.share_read, bool(formula.endogenous))
+    setting = Setting.of(data.kind, len(record.design.clusters), data.share_read, bool(formula.endogenous))
     return fit(record, formula, choose(setting, **asked))
 
 
@@ -46,8 +46,10 @@ def fit(record: Record, formula: Formula, options: FitOptions, dataset: Dataset 
     if residuals is not None:
         assert dataset is not None
         solution = replace(solution, problem=with_scores(dataset, record, formula, model, problem, residuals))
-    regression = Regression(record, formula, problem, estimate(solution, options), record.recipe.method)
-    return regression.with_warnings(*formula.warnings, *record.warnings, *_nothing_left(regression), *oversized(record))
+    regression = Regression(record, formula, problem, estimate(solution, options), record.spec.method)
+    return regression.with_warnings(
+        *formula.warnings, *record.warnings, *_nothing_left(regression), *oversized(record)
+    )
 
 
 def _nothing_left(regression: Regression) -> list[str]:

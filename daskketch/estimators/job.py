@@ -14,7 +14,7 @@ from daskketch.estimators.options import Options
 from daskketch.estimators.resuming import open_checkpoint
 from daskketch.sources import open_source
 from daskketch.sources.base import Kind, RowGroup, Source
-from daskketch.value.coverage import Coverage, written_option
+from daskketch.storage.provenance import Provenance, written_option
 
 
 def caller_names() -> Mapping[str, Any]:
@@ -64,10 +64,10 @@ class Job:
             )
         return groups
 
-    def coverage(self, seed: int) -> tuple[Coverage, ...]:
+    def provenance(self, seed: int) -> tuple[Provenance, ...]:
         source, options = self.dataset.source, self.options
         filters, csv = written_option(options.filters), written_option(options.csv)
-        return (Coverage(seed, source.root, tuple(source.inputs), filters, csv),)
+        return (Provenance(seed, source.root, tuple(source.inputs), filters, csv),)
 
 
 def open_data(data: Any, options: Options, root: str | None = None) -> Source:

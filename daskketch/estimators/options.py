@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any, Literal
 
 from daskketch.errors import SketchError, check_choice
-from daskketch.operators import METHODS
+from daskketch.reductions.methods import METHODS
 
 # "sketch" options say what is computed, "read" options how the data are reached, and "fit" options need no pass.
 Stage = Literal["sketch", "read", "fit"]

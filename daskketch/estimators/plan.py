@@ -13,9 +13,9 @@ from daskketch.design.terms import Factor, Term
 from daskketch.errors import SketchError, suggest
 from daskketch.estimators.job import Job
 from daskketch.estimators.options import Options
-from daskketch.estimators.sketched import operator_for, recipe_for
-from daskketch.operators import make_operator
-from daskketch.operators.fold import ASSUMED_LEVELS
+from daskketch.estimators.sketched import operator_for, spec_for
+from daskketch.reductions.fold import ASSUMED_LEVELS
+from daskketch.reductions.methods import make_operator
 from daskketch.sources.base import WHOLE_ROWS_BYTES, RowGroup
 
 # A sketch costs little more than a small one while a column of it fits the cache, and all of it a task.
@@ -182,7 +182,7 @@ def _memory(shape: _Shape, method: str, m: int | None, J: int) -> int:
     """Accumulators, one row group as stored, and the columns of it that are decoded at once."""
     job = replace(shape.job, options=replace(shape.job.options, method=method, m=m, J=J))
     operator, largest = (
-        make_operator(recipe_for(job)),
+        make_operator(spec_for(job)),
         max(shape.groups, key=lambda group: group.nrows),
     )
     column = 8 * largest.nrows

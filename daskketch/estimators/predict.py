@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from daskketch.design import values
 from daskketch.design.basis import Basis, Observed
-from daskketch.design.coding import recipe_of
+from daskketch.design.coding import coding_matrix
 from daskketch.design.design import Design
 from daskketch.design.doubts import zone_seen
 from daskketch.design.model import Model
@@ -23,15 +23,17 @@ from daskketch.estimators.job import open_data
 from daskketch.estimators.options import Options
 from daskketch.sources.base import Column, Kind, Piece, Source
 from daskketch.sources.overlay import Overlay
-from daskketch.value.coverage import usable_option
-from daskketch.value.record import Record
+from daskketch.storage.provenance import usable_option
+from daskketch.storage.record import Record
 
 
 def predict(record: Record, formula: Formula, params: Mapping[str, float], data: Any, chosen: Options) -> Any:
     design = Design(
         replace(formula, response=(), instruments=()), missing=chosen.missing, states=record.design.states
     )
-    predictor = _Predictor(design, record.basis, params, chosen, usable_option(record.coverage[0].csv) or {})
+    predictor = _Predictor(
+        design, record.basis, params, chosen, usable_option(record.provenance[0].csv) or {}
+    )
     if "dask" in sys.modules and hasattr(data, "__dask_graph__"):
         if chosen.filters is not None:
             raise SketchError(
@@ -156,7 +158,7 @@ class _Predictor:
         self._check_seen(cells)
         model = Model.of(self.design.formula, Basis(tuple(cells), rows.observed), self.fitted)
         columns = model.exogenous + model.endogenous
-        slopes = recipe_of(columns, len(cells)) @ np.array(
+        slopes = coding_matrix(columns, len(cells)) @ np.array(
             [self.params.get(column.name, 0.0) for column in columns]
         )
         return sum((slopes[slots] * numbers for slots, numbers in terms), np.zeros(len(kept)))

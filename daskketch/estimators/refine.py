@@ -13,7 +13,7 @@ from daskketch.estimators.job import Job, open_data
 from daskketch.estimators.options import Options
 from daskketch.estimators.regression import Regression
 from daskketch.inference.refinement import one_step
-from daskketch.value.coverage import usable_option
+from daskketch.storage.provenance import usable_option
 
 _NEGLIGIBLE = 0.25  # standard errors: a shift this large takes a 95% interval down to 94.3%
 
@@ -43,27 +43,27 @@ def _exact_job(fit: Regression, data: Any, options: Options) -> Job:
     if cov is None and record.reading is None and fit.method != "exact":
         cov = used.cov
     kept = {
-        name: usable_option(getattr(record.coverage[0], name))
+        name: usable_option(getattr(record.provenance[0], name))
         for name in ("filters", "csv")
         if getattr(options, name) is None
     }
     estimator = "liml" if used.estimator == "liml" else "complete"
-    options = replace(options, **kept, method="exact", seed=record.recipe.seed, cov=cov, estimator=estimator)
+    options = replace(options, **kept, method="exact", seed=record.spec.seed, cov=cov, estimator=estimator)
     # If rows were dropped, other sketched terms may have been the cause, and must be read to drop the same ones.
     formula = record.design.formula.vouched_by(fit.formula) if record.n_dropped else fit.formula
     return Job.on(open_data(data, options), replace(record.design, formula=formula), options)
 
 
 def _nobs(fit: Regression) -> int:
-    return fit.record.compressed.moments.nobs
+    return fit.record.compressed.totals.nobs
 
 
 def _same_data(fit: Regression, full: Regression) -> bool:
     before, now = fit.problem, full.problem
     if _nobs(fit) != _nobs(full) or before.names != now.names:
         return False
-    largest = np.linalg.norm(now.data.rows, axis=0) * np.sqrt(now.data.moments.weight)  # that a sum could be
-    return bool((np.abs(before.data.moments.sums - now.data.moments.sums) <= 1e-9 * largest).all())
+    largest = np.linalg.norm(now.data.rows, axis=0) * np.sqrt(now.data.totals.weight)  # that a sum could be
+    return bool((np.abs(before.data.totals.sums - now.data.totals.sums) <= 1e-9 * largest).all())
 
 
 def _corrected(fit: Regression, full: Regression) -> tuple[np.ndarray, tuple[str, ...]]:

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from daskketch.design.coding import recipe_of
+from daskketch.design.coding import coding_matrix
 from daskketch.design.model import Model, base_columns, stored_precision
 from daskketch.design.terms import Formula
 from daskketch.errors import SketchError, listing
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Estimate
-from daskketch.value.record import Record
+from daskketch.storage.record import Record
 
 
 @dataclass(frozen=True, repr=False)
@@ -84,18 +84,16 @@ def pose(record: Record, formula: Formula) -> tuple[Model, Problem]:
             "For a yes-or-no outcome held as text, write I(column == 'yes')."
         )
     columns = model.columns
-    data = record.compressed.combined(recipe_of(columns, len(record.basis.cells)))
+    data = record.compressed.combined(coding_matrix(columns, len(record.basis.cells)))
     if record.basis.rounding.any():
         rounding, source = stored_precision(formula, record.basis, columns)
         data = replace(data, rounding=rounding, source=source)
-    cross, response = data.moments.cross, formula.response[0]
+    cross, response = data.totals.cross, formula.response[0]
     if cross is not None:
         gathered = [(factor.code, factor.as_levels) for factor in response.factors] == [
             record.design.response
         ]
-        data = replace(
-            data, moments=replace(data.moments, cross=cross * response.scale if gathered else None)
-        )
+        data = replace(data, totals=replace(data.totals, cross=cross * response.scale if gathered else None))
     ends = np.cumsum(
         [2, len(model.exogenous) - model.has_constant, len(model.endogenous), len(model.instruments)]
     )

@@ -12,10 +12,10 @@ from daskketch.engine.checkpoint import Checkpoint
 from daskketch.errors import SketchError, listing, warn
 from daskketch.estimators.options import DECIDING, Options
 from daskketch.sources.base import Source
-from daskketch.sources.versions import has_version
-from daskketch.value.coverage import written_option
-from daskketch.value.description import describe_design
-from daskketch.value.overlap import content_mark
+from daskketch.sources.stores.versions import has_version
+from daskketch.storage.description import describe_design
+from daskketch.storage.overlap import content_mark
+from daskketch.storage.provenance import written_option
 
 
 def open_checkpoint(source: Source, design: Design, options: Options) -> Checkpoint:

@@ -19,11 +19,11 @@ from daskketch.estimators.transforms import learn
 from daskketch.inference.covariances import Setting, choose
 from daskketch.inference.hypotheses import intervals
 from daskketch.inference.results import FitOptions
-from daskketch.operators import make_operator
-from daskketch.operators.fold import Fold, Partial
-from daskketch.operators.grouping import Grouping
-from daskketch.operators.hashing import generator
-from daskketch.value.record import Reading, Record
+from daskketch.kernels.hashing import generator
+from daskketch.reductions.fold import Fold, Partial
+from daskketch.reductions.grouping import Grouping
+from daskketch.reductions.methods import make_operator
+from daskketch.storage.record import Reading, Record
 
 _MOST_BANDS = 100  # beyond this, groups share bands; more would barely change a critical value
 _FEWEST_GROUPS = 10
@@ -44,29 +44,29 @@ class _Sample:
         if job.options.checkpoint is not None:
             raise SketchError(f"{option} reads little and keeps no checkpoint. Leave checkpoint= out.")
         operator = operator_for(job)
-        recipe = operator.recipe
+        spec = operator.spec
         if not operator.supports_bands:
-            raise SketchError(f"{option} works with method='countsketch' or 'exact', not {recipe.method!r}.")
+            raise SketchError(f"{option} works with method='countsketch' or 'exact', not {spec.method!r}.")
         groups = job.row_groups()
-        self.groups = [groups[at] for at in generator(recipe.seed, "row groups").permutation(len(groups))]
+        self.groups = [groups[at] for at in generator(spec.seed, "row groups").permutation(len(groups))]
         self.planned = math.ceil(round(fraction * len(groups), 9))
-        fewest = max(_FEWEST_GROUPS, recipe.J)
-        if self.planned < min(fewest, len(groups)) or self.planned < recipe.J:
-            mend = (
+        fewest = max(_FEWEST_GROUPS, spec.J)
+        if self.planned < min(fewest, len(groups)) or self.planned < spec.J:
+            remedy = (
                 f"fraction={fewest / len(groups):.2g} or more" if len(groups) > fewest else "all of the data"
             )
             raise SketchError(
                 f"{option} would read {self.planned} of {len(groups):,} row groups. Standard errors need at "
-                f"least {fewest}, and {_FIRST_ROUND} to be reliable. Use {mend}, or write smaller row groups."
+                f"least {fewest}, and {_FIRST_ROUND} to be reliable. Use {remedy}, or write smaller row groups."
             )
-        bands = min(self.planned, max(_MOST_BANDS, recipe.J), recipe.m or _MOST_BANDS)
-        self.job, self.operator = job, make_operator(replace(recipe, bands=max(bands, recipe.J)))
+        bands = min(self.planned, max(_MOST_BANDS, spec.J), spec.m or _MOST_BANDS)
+        self.job, self.operator = job, make_operator(replace(spec, bands=max(bands, spec.J)))
         self.read = 0
         self._partial: Partial | None = None
 
     def extend(self, count: int, progress: bool | None) -> None:
         """Read on, until `count` groups have been read."""
-        bands = self.operator.recipe.bands
+        bands = self.operator.spec.bands
         band_of = {
             group.part.label: at % bands for at, group in enumerate(self.groups[:count]) if at >= self.read
         }
@@ -83,15 +83,15 @@ class _Sample:
     def fit_options(self, count: int) -> FitOptions:
         """For a fit on so many of the groups."""
         instrumented, share = bool(self.job.design.formula.endogenous), min(count / len(self.groups), 1)
-        return choose(Setting.of(self.operator.law, 0, share, instrumented, True), **self.job.options.of_fit)
+        return choose(Setting.of(self.operator.kind, 0, share, instrumented, True), **self.job.options.of_fit)
 
     def fit(self, options: FitOptions) -> Regression:
         return fit(self.record(), self.job.design.formula, options, self.job.dataset)
 
     def record(self) -> Record:
         assert self._partial is not None
-        coverage = self.job.coverage(self.operator.recipe.seed)
-        record = Record.finished(self.operator, self.job.design, self._partial, coverage)
+        provenance = self.job.provenance(self.operator.spec.seed)
+        record = Record.finished(self.operator, self.job.design, self._partial, provenance)
         sizes = [
             (len(groups), sum(group.nrows for group in groups), sum(group.part.nbytes for group in groups))
             for groups in (self.groups[: self.read], self.groups)
@@ -143,9 +143,9 @@ def fit_to_precision(job: Job, goals: Any) -> Regression:
         if name not in errors:
             raise _no_coefficient(name, list(errors))
         if errors[name] > goal:
-            mend = "" if result.method == "exact" else " A larger m, or method='exact', would narrow it."
+            remedy = "" if result.method == "exact" else " A larger m, or method='exact', would narrow it."
             warn(
-                f"All the data were read, and the error of {name!r} is {errors[name]:.3g}, not {goal:g}.{mend}"
+                f"All the data were read, and the error of {name!r} is {errors[name]:.3g}, not {goal:g}.{remedy}"
             )
     return result
 

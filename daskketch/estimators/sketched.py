@@ -4,52 +4,52 @@ from dataclasses import replace
 from typing import Any
 
 from daskketch.design.basis import Basis
-from daskketch.design.coding import recipe_of
+from daskketch.design.coding import coding_matrix
 from daskketch.design.model import Model
 from daskketch.errors import SketchError, warn
 from daskketch.estimators.job import Job
 from daskketch.estimators.transforms import learn
-from daskketch.operators import make_operator
-from daskketch.operators.base import Operator, Recipe
-from daskketch.operators.fold import Fold
-from daskketch.operators.tally import check_size
-from daskketch.value.record import Record
+from daskketch.reductions.base import Operator, SketchSpec
+from daskketch.reductions.fold import Fold
+from daskketch.reductions.methods import make_operator
+from daskketch.reductions.tally import check_size
+from daskketch.storage.record import Record
 
 _DEFAULT_TOTAL_ROWS = 20_000
 _SLOW_SECONDS = 60
 _BYTES_FOR_EACH_VALUE = 4  # of stored data, roughly
 
 
-def recipe_for(job: Job) -> Recipe:
+def spec_for(job: Job) -> SketchSpec:
     """The options that decide the sketch, with their defaults filled in."""
     options, design = job.options, job.design
-    recipe = Recipe(
+    spec = SketchSpec(
         options.method, 0, 1, "disjoint", options.drawn_seed(), 0, design.frequency, len(design.clusters)
     )
     if options.method == "exact":
-        return recipe
+        return spec
     m = options.m or max(-(-_DEFAULT_TOTAL_ROWS // options.J), 2_000, 20 * len(design.products))
-    recipe = replace(recipe, m=m, J=options.J, pooling=options.pooling)
-    return replace(recipe, bands=_cluster_bands(recipe)) if design.clusters else recipe
+    spec = replace(spec, m=m, J=options.J, pooling=options.pooling)
+    return replace(spec, bands=_cluster_bands(spec)) if design.clusters else spec
 
 
-def _cluster_bands(recipe: Recipe) -> int:
+def _cluster_bands(spec: SketchSpec) -> int:
     """More bands give more degrees of freedom, but leave buckets idle where clusters are few."""
-    shares = 1 if recipe.independent else recipe.J
-    wanted = max(100, recipe.m * shares // 100)
-    return shares * min(recipe.m, max(10, -(-wanted // shares)))
+    shares = 1 if spec.independent else spec.J
+    wanted = max(100, spec.m * shares // 100)
+    return shares * min(spec.m, max(10, -(-wanted // shares)))
 
 
 def operator_for(job: Job) -> Operator[Any]:
     """The job's method. A sketch that is past the limits is refused here, before any pass."""
-    recipe = recipe_for(job)
+    spec = spec_for(job)
     # Every method needs this much. It is checked first, since m and J may be too large for a float.
-    check_size(1 + len(job.design.products), lambda width: 8 * recipe.m * recipe.J * width)
-    operator = make_operator(recipe)
+    check_size(1 + len(job.design.products), lambda width: 8 * spec.m * spec.J * width)
+    operator = make_operator(spec)
     Fold(job.design, operator).check_size()
     if job.design.clusters and not operator.supports_bands:
         raise SketchError(
-            f"method={recipe.method!r} cannot give clustered errors. Use 'countsketch' or 'exact'."
+            f"method={spec.method!r} cannot give clustered errors. Use 'countsketch' or 'exact'."
         )
     return operator
 
@@ -59,10 +59,10 @@ def sketch_all(job: Job, operator: Any) -> Record:
     job, basis = replace(job, design=learn(job.design, job.dataset)), None
     if getattr(operator, "needs_factor", False):
         job.dataset.allow_rereading()
-        first = _one_pass(job, make_operator(replace(operator.recipe, method="exact")), None, "scoring")
+        first = _one_pass(job, make_operator(replace(operator.spec, method="exact")), None, "scoring")
         # Rows are scored by their regressors, or for 2SLS by their instruments.
         model = Model.of(first.design.formula, first.basis)
-        scored = recipe_of(model.exogenous + model.instruments, len(first.basis.cells))
+        scored = coding_matrix(model.exogenous + model.instruments, len(first.basis.cells))
         operator, basis = operator.scored(first.compressed, scored), first.basis
     return _one_pass(job, operator, basis, "sketching")
 
@@ -74,16 +74,16 @@ def _one_pass(job: Job, operator: Operator[Any], basis: Basis | None, title: str
     seconds = operator.slow_seconds(nrows, fold.expected_width)
     if seconds > _SLOW_SECONDS:
         warn(
-            f"method={operator.recipe.method!r} will take about {seconds / 60:,.0f} core-minutes on these data, "
+            f"method={operator.spec.method!r} will take about {seconds / 60:,.0f} core-minutes on these data, "
             "since each value is touched many times. 'countsketch' and 'gaussian' are as precise, and faster."
         )
     (partial,) = job.dataset.run(fold, title=title)
-    return Record.finished(operator, job.design, partial, job.coverage(operator.recipe.seed))
+    return Record.finished(operator, job.design, partial, job.provenance(operator.spec.seed))
 
 
 def oversized(record: Record) -> list[str]:
     """A warning, if the sketch is no smaller than the data."""
-    rows, nrows = record.recipe.m * record.recipe.J, record.compressed.moments.nrows
+    rows, nrows = record.spec.m * record.spec.J, record.compressed.totals.nrows
     if rows < nrows:
         return []
     return [

@@ -14,16 +14,16 @@ from formulaic.transforms.basis_spline import SplineExtrapolation
 
 from daskketch.design.coding import MAX_COLUMNS
 from daskketch.design.design import Design
-from daskketch.design.interpreter import MAX_SAVED_WIDTH
-from daskketch.design.stateful import Call, stateful_calls
+from daskketch.design.expressions.interpreter import MAX_SAVED_WIDTH
+from daskketch.design.expressions.stateful import Call, stateful_calls
+from daskketch.design.expressions.transforms import MAX_DEGREE, whole_number
 from daskketch.design.syntax import BUILT_IN
 from daskketch.design.terms import Formula, Term
-from daskketch.design.transforms import MAX_DEGREE, whole_number
 from daskketch.engine.dataset import Dataset
 from daskketch.errors import SketchError
-from daskketch.operators.distributions import Histogram
-from daskketch.operators.fold import Fold
-from daskketch.operators.summaries import Question, Questions
+from daskketch.reductions.fold import Fold
+from daskketch.reductions.statistics.distributions import Histogram
+from daskketch.reductions.statistics.summaries import Summaries, SummaryRequest
 
 MAX_BINS = 1 << 17
 
@@ -32,13 +32,13 @@ Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class _Ask:
-    questions: list[Question]
+class _Requests:
+    requests: list[SummaryRequest]
     # The state so far, for questions about the call itself.
     draft: Mapping[str, Any] = field(default_factory=dict)
 
 
-Lesson = Generator[_Ask, list[Any], Result]
+Learner = Generator[_Requests, list[Any], Result]
 
 
 def learn(design: Design, dataset: Dataset) -> Design:
@@ -49,31 +49,31 @@ def learn(design: Design, dataset: Dataset) -> Design:
     }
     if not calls:
         return design
-    lessons = {code: _lesson(call, dataset.parts is not None) for code, call in calls.items()}
-    asks: dict[str, _Ask] = {}
+    learners = {code: _learner(call, dataset.parts is not None) for code, call in calls.items()}
+    pending: dict[str, _Requests] = {}
     answers: dict[str, list[Any]] = {}
     for number in itertools.count(1):
         inner_first = sorted(calls.keys() - states.keys(), key=lambda code: (len(code), code))
         for code in inner_first:
             if calls[code].inner <= states.keys():
-                reply: Any = answers[code] if asks.pop(code, None) else None
+                reply: Any = answers[code] if pending.pop(code, None) else None
                 try:
-                    asks[code] = lessons[code].send(reply)
+                    pending[code] = learners[code].send(reply)
                 except StopIteration as end:
                     states[code] = end.value
-        if not asks:
+        if not pending:
             break
-        drafts = {**states, **{code: ask.draft for code, ask in asks.items()}}
-        folds = [_fold(replace(design, states=drafts), calls[code], ask) for code, ask in asks.items()]
+        drafts = {**states, **{code: ask.draft for code, ask in pending.items()}}
+        folds = [_fold(replace(design, states=drafts), calls[code], ask) for code, ask in pending.items()]
         title = "learning transforms" if number == 1 else f"learning transforms, pass {number}"
         dataset.allow_rereading()
         answers = {
-            code: each.state for code, each in zip(asks, dataset.run(*folds, title=title), strict=True)
+            code: each.state for code, each in zip(pending, dataset.run(*folds, title=title), strict=True)
         }
     return replace(design, states=states)
 
 
-def _fold(design: Design, call: Call, ask: _Ask) -> Fold:
+def _fold(design: Design, call: Call, ask: _Requests) -> Fold:
     """Each call has a design of its own, so that a row which lacks one argument still counts for the others."""
     subject = call.whole if ask.draft else call.argument
     formula, weights = (
@@ -81,14 +81,14 @@ def _fold(design: Design, call: Call, ask: _Ask) -> Fold:
         design.weights if design.frequency else None,
     )
     return Fold(
-        replace(design, formula=formula, weights=weights, clusters=()), Questions(subject.name, ask.questions)
+        replace(design, formula=formula, weights=weights, clusters=()), Summaries(subject.name, ask.requests)
     )
 
 
-def _lesson(call: Call, from_sample: bool) -> Lesson[State]:
-    teach = {"poly": _poly, "bs": _bs, "cr": _cubic, "cs": _cubic, "cc": _cubic}.get(call.function, _scale)
+def _learner(call: Call, from_sample: bool) -> Learner[State]:
+    learner = {"poly": _poly, "bs": _bs, "cr": _cubic, "cs": _cubic, "cc": _cubic}.get(call.function, _scale)
     try:
-        state = yield from teach(call)
+        state = yield from learner(call)
     except (ValueError, TypeError) as error:
         raise SketchError(f"Cannot use {call.code!r}: {error}") from error
     bounds_given = all(call.options.get(name) is not None for name in ("lower_bound", "upper_bound"))
@@ -97,8 +97,8 @@ def _lesson(call: Call, from_sample: bool) -> Lesson[State]:
     return state
 
 
-def _ask(call: Call, size: int, windows: Any = None, refusal: str = "") -> Lesson[Any]:
-    (answer,) = yield _Ask([Question(size, windows, None, refusal)])
+def _ask(call: Call, size: int, windows: Any = None, refusal: str = "") -> Learner[Any]:
+    (answer,) = yield _Requests([SummaryRequest(size, windows, None, refusal)])
     if answer is None:
         raise SketchError(
             f"No rows are left for {call.code!r} to learn from: the data are empty, no row passes the filters "
@@ -107,7 +107,7 @@ def _ask(call: Call, size: int, windows: Any = None, refusal: str = "") -> Lesso
     return answer
 
 
-def _scale(call: Call) -> Lesson[State]:
+def _scale(call: Call) -> Learner[State]:
     options = call.options
     center, scale = options.get("center", True), options.get("scale", options.get("rescale", False))
     state: State = {"ddof": float(options.get("ddof", 1))}
@@ -126,7 +126,7 @@ def _scale(call: Call) -> Lesson[State]:
     return state
 
 
-def _poly(call: Call) -> Lesson[State]:
+def _poly(call: Call) -> Learner[State]:
     degree = whole_number("degree", call.options["degree"], 1, MAX_DEGREE)
     if call.options["raw"]:
         return {}
@@ -160,7 +160,7 @@ def _filled(low: float, high: float, found: Histogram) -> tuple[float, float]:
     return float(found.lows[0]) if np.isinf(low) else low, float(found.highs[-1]) if np.isinf(high) else high
 
 
-def _bs(call: Call) -> Lesson[State]:
+def _bs(call: Call) -> Learner[State]:
     options, (low, high) = call.options, _bounds(call)
     degree = whole_number("degree", options["degree"], 0, MAX_DEGREE)
     least = degree + bool(options["include_intercept"])
@@ -180,7 +180,7 @@ def _bs(call: Call) -> Lesson[State]:
     return {"lower_bound": low, "upper_bound": high, "knots": padded}
 
 
-def _quantiles(call: Call, found: Histogram, shares: np.ndarray) -> Lesson[list[float]]:
+def _quantiles(call: Call, found: Histogram, shares: np.ndarray) -> Learner[list[float]]:
     """NumPy's quantiles, exactly. Each pass looks only into the bins that hold a rank which is still wanted."""
     places = shares * (found.counts.sum() - 1)
     ranks = np.concatenate([np.floor(places), np.ceil(places)])
@@ -204,7 +204,7 @@ def _quantiles(call: Call, found: Histogram, shares: np.ndarray) -> Lesson[list[
     return (below + (above - below) * (places % 1)).tolist()
 
 
-def _cubic(call: Call) -> Lesson[State]:
+def _cubic(call: Call) -> Learner[State]:
     options, (low, high) = call.options, _bounds(call)
     if options["df"] is None and options["knots"] is None:
         raise ValueError("give df= or knots=.")
@@ -228,7 +228,7 @@ def _cubic(call: Call) -> Lesson[State]:
         if options["extrapolation"] == "zero":
             draft["extrapolation"] = "extend"
         suffixes = range(1, state["constraints"].shape[1] + 1)
-        rules = yield _Ask([Question(1, None, suffix) for suffix in suffixes], draft)
+        rules = yield _Requests([SummaryRequest(1, None, suffix) for suffix in suffixes], draft)
         if None in rules:
             raise ValueError("no rows are left for it to learn from.")
         state["constraints"] = np.array([[rule.mean for rule in rules]])

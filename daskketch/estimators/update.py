@@ -10,19 +10,19 @@ from daskketch.design.formula import formula_of_columns, parse_formula
 from daskketch.errors import SketchError, listing
 from daskketch.estimators.job import Job, caller_names, open_data
 from daskketch.estimators.options import DECIDING, Options
-from daskketch.operators import make_operator
-from daskketch.operators.fold import Fold
-from daskketch.sources.stores import by_store
-from daskketch.value import merging
-from daskketch.value.coverage import Coverage, usable_option, written_option
-from daskketch.value.files_seen import confirmed, matched, relocated
-from daskketch.value.record import Record, with_totals
+from daskketch.reductions.fold import Fold
+from daskketch.reductions.methods import make_operator
+from daskketch.sources.stores.several import by_store
+from daskketch.storage import merging
+from daskketch.storage.files_seen import confirmed, matched, relocated
+from daskketch.storage.provenance import Provenance, usable_option, written_option
+from daskketch.storage.record import Record, with_totals
 
 
 def update(
     record: Record, data: Any, terms: str | Sequence[str] | None, copied: bool, options: Mapping[str, Any]
 ) -> Record:
-    operator = make_operator(record.recipe)
+    operator = make_operator(record.spec)
     earlier = merging.resumed(operator, record)
     design, lead = _vouched(record.design, terms), _leading_pass(record)
     reading = _reading_options(record, lead, options)
@@ -30,30 +30,30 @@ def update(
     source: Any = open_data(data, reading, lead.root)
     if not source.inputs:
         raise SketchError("update reads files. Sketch a table in memory with another seed, and use merge.")
-    coverage = relocated(matched(record.coverage, source.inputs, copied), source.inputs, copied)
-    root = coverage[record.coverage.index(lead)].root
+    provenance = relocated(matched(record.provenance, source.inputs, copied), source.inputs, copied)
+    root = provenance[record.provenance.index(lead)].root
     if root != lead.root:
         source = open_data(data, reading, root)
     paths = [os.fsdecode(path) for path in ([data] if isinstance(data, str | os.PathLike) else data)]
-    coverage = confirmed(coverage, source.inputs, by_store(paths, reading.storage_options), copied)
-    covered = {each.url for one in coverage for each in one.inputs}
+    provenance = confirmed(provenance, source.inputs, by_store(paths, reading.storage_options), copied)
+    covered = {each.url for one in provenance for each in one.inputs}
     fresh = [each.key for each in source.inputs if each.url not in covered]
     if not fresh:
-        return record if coverage == record.coverage else replace(record, coverage=coverage)
+        return record if provenance == record.provenance else replace(record, provenance=provenance)
 
     source = source.restricted(fresh)
     job = Job.on(source, design, reading)
-    added = job.coverage(record.recipe.seed)
-    merging.check_random_numbers(record, coverage + added)
+    added = job.provenance(record.spec.seed)
+    merging.check_random_numbers(record, provenance + added)
     fold = Fold(job.design, operator)
     (partial,) = job.dataset.run(fold, title="updating")
     whole = fold.combine([earlier, partial])
-    return Record.finished(operator, job.design, whole, coverage + with_totals(added, partial))
+    return Record.finished(operator, job.design, whole, provenance + with_totals(added, partial))
 
 
-def _leading_pass(record: Record) -> Coverage:
+def _leading_pass(record: Record) -> Provenance:
     """The pass whose root and reading options new files get."""
-    passes = [each for each in record.coverage if each.inputs]
+    passes = [each for each in record.provenance if each.inputs]
     if not passes:
         raise SketchError(
             "The sketch was not made from files, so update cannot tell which rows are new. "
@@ -67,7 +67,7 @@ def _leading_pass(record: Record) -> Coverage:
     return passes[0]
 
 
-def _reading_options(record: Record, lead: Coverage, given: Mapping[str, Any]) -> Options:
+def _reading_options(record: Record, lead: Provenance, given: Mapping[str, Any]) -> Options:
     """An option that decides the sketch may be given again, but only as it was."""
     settled = {**record.options, "fraction": None, "filters": lead.filters, "csv": lead.csv}
     given = {name: value for name, value in given.items() if value is not None}

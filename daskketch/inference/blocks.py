@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from daskketch.compressed import Compressed, Law
+from daskketch.compressed import Compressed, SketchKind
 from daskketch.inference.linalg import Stored, column_squares, has_full_rank, invert, triangle
 
 ROUNDING = 1e-13  # of a column's norm about its mean: what the factorisations can lose
@@ -58,13 +58,13 @@ class Block:
         columns = list(model.order)
         values = data.rows[span, columns]
         count = len(values)
-        if data.law is Law.EXACT:
-            count = data.moments.nobs
-        elif data.law is Law.HASHED:
+        if data.kind is SketchKind.EXACT:
+            count = data.totals.nobs
+        elif data.kind is SketchKind.HASHED:
             count = int(np.count_nonzero(values.any(axis=1)))
         means = np.zeros(len(columns))
         if model.centred:
-            means[1:] = data.moments.sums[columns[1:]] / data.moments.weight
+            means[1:] = data.totals.sums[columns[1:]] / data.totals.weight
         _centre(values, means)
         return cls(data, span, parts, count, model.order, means, values, triangle(values))
 
@@ -106,10 +106,10 @@ class Block:
 
     def uncentre(self, combination: np.ndarray) -> np.ndarray:
         """A combination of `values`, as one of the problem's own columns."""
-        recipe = np.zeros(self.data.rows.shape[1])
-        np.add.at(recipe, list(self.columns), combination)
-        recipe[0] -= self.means @ combination
-        return recipe
+        uncentred = np.zeros(self.data.rows.shape[1])
+        np.add.at(uncentred, list(self.columns), combination)
+        uncentred[0] -= self.means @ combination
+        return uncentred
 
     @cached_property
     def inverse(self) -> np.ndarray:
@@ -125,21 +125,23 @@ class Block:
     def tolerance(self) -> np.ndarray:
         """How much rounding error each column may hold."""
         data, spread = self.data, ROUNDING * np.sqrt(column_squares(self.factor))
-        if data.noise is not None:
-            return spread + OFFSET_ROUNDING * self.raw_norms + data.noise[list(self.columns)]
+        if data.rounding_error is not None:
+            return spread + OFFSET_ROUNDING * self.raw_norms + data.rounding_error[list(self.columns)]
         return spread + max(OFFSET_ROUNDING, self.summing_error) * self.raw_norms
 
     @property
     def summing_error(self) -> float:
         """The relative error of the sums that made the rows. It grows with the root of their number of terms."""
         data = self.data
-        if data.law is Law.HASHED:
-            return 4e-16 * max(data.moments.nrows / len(data.rows), 1) ** 0.5
-        if data.scale is not None or data.noise is not None:  # rows of the data, or sums about a shift
+        if data.kind is SketchKind.HASHED:
+            return 4e-16 * max(data.totals.nrows / len(data.rows), 1) ** 0.5
+        if (
+            data.scale is not None or data.rounding_error is not None
+        ):  # rows of the data, or sums about a shift
             return 4e-16
-        if data.law is Law.EXACT:  # without random signs, the errors of a sum need not cancel
+        if data.kind is SketchKind.EXACT:  # without random signs, the errors of a sum need not cancel
             return ROUNDING
-        return min(ROUNDING, 2e-16 * data.moments.nrows**0.5)
+        return min(ROUNDING, 2e-16 * data.totals.nrows**0.5)
 
     def stored(self, places: Sequence[int] | slice = slice(None)) -> Stored | None:
         """The further error of these columns, if some were stored in less than double precision."""

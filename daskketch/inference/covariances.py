@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from daskketch.compressed import Law
+from daskketch.compressed import SketchKind
 from daskketch.errors import SketchError
 from daskketch.inference.results import FitOptions
 
@@ -30,23 +30,28 @@ class Covariance(Enum):
 
 @dataclass(frozen=True)
 class Setting:
-    law: Law
+    kind: SketchKind
     groups: Groups
     instrumented: bool = False
     data_at_hand: bool = False  # so that a second pass can be made
 
     @classmethod
     def of(
-        cls, law: Law, clusters: int, share_read: float | None, instrumented: bool, data_at_hand: bool = False
+        cls,
+        kind: SketchKind,
+        clusters: int,
+        share_read: float | None,
+        instrumented: bool,
+        data_at_hand: bool = False,
     ) -> "Setting":
         if share_read is None:
-            return cls(law, Groups.CLUSTERS if clusters else Groups.ROWS, instrumented, data_at_hand)
+            return cls(kind, Groups.CLUSTERS if clusters else Groups.ROWS, instrumented, data_at_hand)
         if clusters:
             raise SketchError(
                 "cluster= cannot be used on a share of the row groups, which cut across clusters."
             )
         groups = Groups.SOME_ROW_GROUPS if share_read < 1 else Groups.ALL_ROW_GROUPS
-        return cls(law, groups, instrumented, data_at_hand)
+        return cls(kind, groups, instrumented, data_at_hand)
 
 
 _NO_CLUSTERS = "cov='cluster' needs clusters. Sketch the data with cluster='column'."
@@ -55,9 +60,9 @@ NO_ROBUST_ERRORS = "An exact fit on some of the row groups has no robust errors.
 
 _C, _G = Covariance, Groups
 _FAMILIES = {
-    Law.EXACT: "exact",
-    **dict.fromkeys([Law.HASHED, Law.DENSE, Law.ORTHOGONAL], "projection"),
-    **dict.fromkeys([Law.SAMPLED, Law.RESAMPLED, Law.GREEDY], "sample"),
+    SketchKind.EXACT: "exact",
+    **dict.fromkeys([SketchKind.HASHED, SketchKind.DENSE, SketchKind.ORTHOGONAL], "projection"),
+    **dict.fromkeys([SketchKind.SAMPLED, SketchKind.RESAMPLED, SketchKind.GREEDY], "sample"),
 }
 _COLUMNS = ("robust", "classical", "cluster", "sample")
 # A covariance, or the reason why there is none. The last column is for target="sample", whatever cov is.
@@ -75,7 +80,7 @@ _TABLE: dict[tuple[str, Groups], tuple[Covariance | str, ...]] = {
 
 
 def covariance_for(setting: Setting, cov: str, target: str = "population") -> Covariance:
-    row = _TABLE.get((_FAMILIES[setting.law], setting.groups))
+    row = _TABLE.get((_FAMILIES[setting.kind], setting.groups))
     if row is None:
         raise SketchError("This method cannot give clustered errors. Use method='countsketch' or 'exact'.")
     entry = row[_COLUMNS.index(cov)]
@@ -128,7 +133,7 @@ def _check_estimator(setting: Setting, estimator: str) -> None:
         raise SketchError(
             f"estimator={estimator!r} cannot be used with cluster=, fraction= or precision=. Use 'complete'."
         )
-    if setting.law not in (Law.HASHED, Law.DENSE):
+    if setting.kind not in (SketchKind.HASHED, SketchKind.DENSE):
         raise SketchError(
             f"estimator={estimator!r} needs a projection with independent rows, such as method='countsketch' or "
             "'gaussian'. Use estimator='complete'."

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import linalg
 
-from daskketch.compressed import Law
+from daskketch.compressed import SketchKind
 from daskketch.errors import SketchError
 from daskketch.inference.blocks import Block
 from daskketch.inference.fits import BlockFit
@@ -34,7 +34,7 @@ class Diagnostics:
 
 def diagnose(problem: Problem) -> Diagnostics:
     data, J = problem.data, problem.data.J
-    if data.law is Law.GREEDY:
+    if data.kind is SketchKind.GREEDY:
         raise SketchError(
             "Rows chosen by leverage are not an embedding of the data, so they have no distortion."
         )
@@ -44,7 +44,7 @@ def diagnose(problem: Problem) -> Diagnostics:
         )
     fit = solve(problem, FitOptions("classical", "sample", "stack", "complete")).fits[0]
     rank = _rank(fit.block)
-    if data.law is Law.EXACT:
+    if data.kind is SketchKind.EXACT:
         return Diagnostics((Embedding(rank, 0.0, 0.0),), Embedding(rank, 0.0, 0.0))
 
     redundant = collinear(fit.block.factor, fit.block.tolerance, fit.block.stored())

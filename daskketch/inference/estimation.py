@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from daskketch.compressed import Law
+from daskketch.compressed import SketchKind
 from daskketch.errors import SketchError, listing
 from daskketch.inference.averaging import bias_of_average
 from daskketch.inference.blocks import Block
 from daskketch.inference.covariances import Covariance
-from daskketch.inference.first_stage import first_stage_test
 from daskketch.inference.fits import BlockFit, fit_block
-from daskketch.inference.instruments.reduced_form import ReducedForm
-from daskketch.inference.instruments.score import with_whole_score
-from daskketch.inference.instruments.strength import weak_instruments
+from daskketch.inference.iv.first_stage import first_stage_test
+from daskketch.inference.iv.reduced_form import ReducedForm
+from daskketch.inference.iv.score import with_whole_score
+from daskketch.inference.iv.strength import weak_instruments
 from daskketch.inference.linalg import ratio
 from daskketch.inference.partial import partial_estimates
 from daskketch.inference.problem import Problem
@@ -33,7 +33,9 @@ def residuals_to_score(solution: Solution, options: FitOptions) -> np.ndarray | 
     fits = [solution.fits[0], *map(solution.fits[0].first_stage, solution.model.endogenous)]
     if problem.endogenous:
         fits += ReducedForm(problem, solution.fits[0], options).plan().values()
-    return np.column_stack(list({fit.recipe.tobytes(): fit.recipe for fit in fits}.values()))
+    return np.column_stack(
+        list({fit.residual_weights.tobytes(): fit.residual_weights for fit in fits}.values())
+    )
 
 
 def estimate(solution: Solution, options: FitOptions) -> Estimate:
@@ -41,7 +43,7 @@ def estimate(solution: Solution, options: FitOptions) -> Estimate:
     problem = solution.problem
     result, weak = _finish(solution, options)
     # Weak instruments and rows chosen by leverage bias a fit in ways that have their own warnings.
-    if len(solution.fits) == 1 or weak or problem.data.law is Law.GREEDY:
+    if len(solution.fits) == 1 or weak or problem.data.kind is SketchKind.GREEDY:
         return result
 
     stack = fit_block(Block.stack([fit.block for fit in solution.fits]), solution.model)
@@ -96,10 +98,10 @@ def _conclude(solution: Solution, options: FitOptions) -> Estimate:
         )
 
     full = spread.full
-    if problem.clusters and problem.data.law is not Law.EXACT:
+    if problem.clusters and problem.data.kind is not SketchKind.EXACT:
         full = np.full_like(full, np.nan) if spread.full_clustered is None else spread.full_clustered
     widening = np.sqrt(ratio(spread.covariance.diagonal(), full * (problem.data.share_read or 1), np.nan))
-    if problem.data.law is not Law.EXACT and any(test.weak for test in first):
+    if problem.data.kind is not SketchKind.EXACT and any(test.weak for test in first):
         widening[:] = np.nan
     return Estimate(
         columns=np.array(model.x),
@@ -160,11 +162,13 @@ def _rsquared(solution: Solution) -> float:
     data, model, fits = solution.problem.data, solution.model, solution.fits
     centred = 0 in model.x or _spans_constant(fits[0])
     n, p = data.source_rows, fits[0].p
-    if data.law is not Law.GREEDY:
+    if data.kind is not SketchKind.GREEDY:
         parts = [(data.rows[fit.block.span], fit.block.count, fit.rss) for fit in fits]
-    elif data.witness is not None and not data.moments.frequency:  # greedy rows spread far more than the data
-        residuals = data.witness @ np.mean([fit.recipe for fit in fits], axis=0)
-        parts = [(data.witness, len(residuals), residuals @ residuals * (1 - p / len(residuals)))]
+    elif (
+        data.auxiliary_sketch is not None and not data.totals.frequency
+    ):  # greedy rows spread far more than the data
+        residuals = data.auxiliary_sketch @ np.mean([fit.residual_weights for fit in fits], axis=0)
+        parts = [(data.auxiliary_sketch, len(residuals), residuals @ residuals * (1 - p / len(residuals)))]
     else:
         return np.nan
     unexplained = total = 0.0

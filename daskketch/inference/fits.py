@@ -67,7 +67,7 @@ class BlockFit:
         return effective_rows(self.influence, (data.scale[self.block.span] ** -2.0).clip(1))
 
     @property
-    def recipe(self) -> np.ndarray:
+    def residual_weights(self) -> np.ndarray:
         """The residual as a combination of the problem's columns."""
         return self.block.uncentre(self.combination)
 

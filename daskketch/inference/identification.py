@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from daskketch.compressed import Law
+from daskketch.compressed import SketchKind
 from daskketch.errors import listing
 from daskketch.inference.blocks import Block, Model
 from daskketch.inference.linalg import collinear, has_full_rank, invert, ratio, triangle
@@ -57,9 +57,11 @@ def identify(problem: Problem, block: Block, model: Model) -> Identification:
             endogenous=kept(model.endogenous),
             instruments=kept(model.instruments),
         )
-    recipes = {block.columns[k]: block.uncentre(relation) for k, relation in relations.items()}
-    tangled = frozenset(recipes).union(*(_involved(block, recipe) for recipe in recipes.values()))
-    return Identification(reduced, recipes, tangled, perfect, _instrumented(block, reduced))
+    combinations = {block.columns[k]: block.uncentre(relation) for k, relation in relations.items()}
+    tangled = frozenset(combinations).union(
+        *(_involved(block, combination) for combination in combinations.values())
+    )
+    return Identification(reduced, combinations, tangled, perfect, _instrumented(block, reduced))
 
 
 def _relations(block: Block, places: list[int]) -> dict[int, np.ndarray]:
@@ -72,26 +74,26 @@ def _relations(block: Block, places: list[int]) -> dict[int, np.ndarray]:
     return found
 
 
-def _involved(block: Block, recipe: np.ndarray) -> list[int]:
+def _involved(block: Block, combination: np.ndarray) -> list[int]:
     columns = np.array(block.columns)
-    parts = np.abs(recipe[columns]) * block.raw_norms
-    return columns[parts > max(1e-7, _rounding(block, recipe)) * parts.max()].tolist()
+    parts = np.abs(combination[columns]) * block.raw_norms
+    return columns[parts > max(1e-7, _rounding(block, combination)) * parts.max()].tolist()
 
 
-def _rounding(block: Block, recipe: np.ndarray) -> float:
+def _rounding(block: Block, combination: np.ndarray) -> float:
     """The relative error that storage in less than double precision leaves in a relation."""
     stored = block.stored()
     if stored is None:
         return 0.0
-    sizes = np.abs(recipe[list(block.columns)])
+    sizes = np.abs(combination[list(block.columns)])
     return float(ratio(sizes @ stored.error, sizes @ block.raw_norms))
 
 
 def lost_to_rounding(problem: Problem, whole: Block, found: Identification) -> list[str]:
     """A warning about dropped columns that do vary apart from the others, by less than their size can hold."""
     lost = []
-    for column, recipe in found.relations.items():
-        relation = recipe[list(whole.columns)]
+    for column, combination in found.relations.items():
+        relation = combination[list(whole.columns)]
         relation[0] += whole.means @ relation
         left = np.linalg.norm(whole.factor @ relation)
         spread = np.linalg.norm(whole.factor[:, whole.columns.index(column)])
@@ -121,23 +123,25 @@ def lost_columns(problem: Problem, whole: Block, found: Identification) -> list[
     """A warning about the columns that are collinear in the sketch and need not be in the data."""
     data = whole.data
     unread = data.partly_read
-    lost = [c for c, recipe in found.relations.items() if unread or _breaks_in_data(whole, c, recipe)]
+    lost = [
+        c for c, combination in found.relations.items() if unread or _breaks_in_data(whole, c, combination)
+    ]
     involved = {c for column in lost for c in _involved(whole, found.relations[column])}
     names, changed = problem.names, sorted(involved - set(lost) - problem.hidden)
     if not changed and problem.hidden.issuperset(lost):
         return []
     if unread:
-        cause, mend = (
+        cause, remedy = (
             "The row groups that were read",
             "Read a larger fraction, unless that holds in all the data.",
         )
-    elif data.law is Law.HASHED:
-        cause, mend = "The sketch's buckets", "Rare levels can collide. Use a larger m or another seed."
+    elif data.kind is SketchKind.HASHED:
+        cause, remedy = "The sketch's buckets", "Rare levels can collide. Use a larger m or another seed."
     else:
         cause = "The sketch's rows"
-        mend = "A sample can miss a rare level, the base level too. Use method='countsketch' or a larger m."
+        remedy = "A sample can miss a rare level, the base level too. Use method='countsketch' or a larger m."
     effect = f" That changes the meaning of {listing(names[c] for c in changed)}." if changed else ""
-    return [f"{cause} cannot identify {spelled(problem, lost)}, which was dropped.{effect} {mend}"]
+    return [f"{cause} cannot identify {spelled(problem, lost)}, which was dropped.{effect} {remedy}"]
 
 
 def spelled(problem: Problem, columns: Sequence[int]) -> str:
@@ -148,21 +152,21 @@ def spelled(problem: Problem, columns: Sequence[int]) -> str:
     )
 
 
-def _breaks_in_data(whole: Block, column: int, recipe: np.ndarray) -> bool:
+def _breaks_in_data(whole: Block, column: int, combination: np.ndarray) -> bool:
     """A relation that holds in the data also holds among the exact totals."""
-    data, moments = whole.data, whole.data.moments
-    if data.law is Law.EXACT:
+    data, totals = whole.data, whole.data.totals
+    if data.kind is SketchKind.EXACT:
         return False
     typical = whole.raw_norms / np.linalg.norm(data.rows[:, 0]).clip(1e-300)
     slack = (
-        (1e-10 + 2 * _rounding(whole, recipe))
-        * moments.weight
-        * np.abs(recipe[list(whole.columns)])
+        (1e-10 + 2 * _rounding(whole, combination))
+        * totals.weight
+        * np.abs(combination[list(whole.columns)])
         @ typical
     )
-    if abs(moments.sums @ recipe) > slack:
+    if abs(totals.sums @ combination) > slack:
         return True
-    if moments.cross is not None:
-        return bool(abs(moments.cross @ recipe) > slack * typical[-1])
+    if totals.cross is not None:
+        return bool(abs(totals.cross @ combination) > slack * typical[-1])
     # Two levels of a row or two each that share their buckets have equal sums too.
-    return data.law is Law.HASHED and 0 < moments.counts[column] <= 2
+    return data.kind is SketchKind.HASHED and 0 < totals.counts[column] <= 2

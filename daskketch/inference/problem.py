@@ -45,7 +45,7 @@ class FixedEffect:
 class Problem:
     """Positions refer to the columns of `data`. Column 0 is the constant, even if it is no regressor."""
 
-    data: Compressed  # `moments.cross` is None unless it was gathered for this response
+    data: Compressed  # `totals.cross` is None unless it was gathered for this response
     names: tuple[str, ...]
     response: int
     exogenous: tuple[int, ...]
@@ -59,7 +59,7 @@ class Problem:
 
     @property
     def setting(self) -> Setting:
-        return Setting.of(self.data.law, self.clusters, self.data.share_read, bool(self.endogenous))
+        return Setting.of(self.data.kind, self.clusters, self.data.share_read, bool(self.endogenous))
 
     def covariance(self, options: FitOptions) -> Covariance:
         return covariance_for(self.setting, options.cov, options.target)

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from daskketch.compressed import Law
+from daskketch.compressed import SketchKind
 from daskketch.errors import SketchError, listing
 from daskketch.inference.blocks import Block, Model
 from daskketch.inference.fits import BlockFit, fit_block
@@ -16,7 +16,7 @@ from daskketch.inference.identification import (
     lost_to_rounding,
     spelled,
 )
-from daskketch.inference.instruments.liml import liml
+from daskketch.inference.liml import liml
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import FitOptions
 
@@ -35,7 +35,7 @@ class Solution:
 
 def solve(problem: Problem, options: FitOptions) -> Solution:
     """Fit OLS, or 2SLS or LIML if the problem has endogenous regressors."""
-    if options.estimator in ("partial", "combined") and problem.data.moments.cross is None:
+    if options.estimator in ("partial", "combined") and problem.data.totals.cross is None:
         raise SketchError(
             f"estimator={options.estimator!r} needs X'y, so the data must be sketched with "
             f"{problem.names[problem.response]!r} left of ~. Use estimator='complete'."
@@ -77,10 +77,10 @@ def _least_squares(problem: Problem, options: FitOptions) -> Solution:
     if whole is None:
         whole = Block.stack(blocks)
         _identify_or_refuse(problem, whole, model)
-    mend = "" if data.independent or data.band is not None else ", or sketch with pooling='independent'"
+    remedy = "" if data.independent or data.band is not None else ", or sketch with pooling='independent'"
     warnings.append(
         f"{reason}, so the {data.J} fits were not averaged: this is one fit on the stacked sketches. "
-        f"Ask for it with combine='stack'{mend}."
+        f"Ask for it with combine='stack'{remedy}."
     )
     return Solution(problem, model, [fit_block(whole, model)], list(zip(blocks, each, strict=True)), warnings)
 
@@ -119,7 +119,7 @@ def _check_size(problem: Problem, model: Model, blocks: list[Block]) -> None:
     nobs = data.source_rows
     if nobs <= width:
         raise SketchError(f"The data have {nobs:,} rows: too few for {width:,} columns. Use fewer terms.")
-    if data.law is Law.EXACT:
+    if data.kind is SketchKind.EXACT:
         return
     m, filled = max(len(block.values) for block in blocks), sum(block.count for block in blocks)
     if min(m, filled) <= width:
@@ -132,10 +132,12 @@ def _check_size(problem: Problem, model: Model, blocks: list[Block]) -> None:
 
 def _identify_or_refuse(problem: Problem, whole: Block, model: Model) -> Identification:
     names, found = problem.names, identify(problem, whole, model)
-    sampled = whole.data.law in (Law.SAMPLED, Law.RESAMPLED, Law.GREEDY)
-    mend = " If that is so only in the rows that were drawn, use method='countsketch'." if sampled else ""
+    sampled = whole.data.kind in (SketchKind.SAMPLED, SketchKind.RESAMPLED, SketchKind.GREEDY)
+    remedy = " If that is so only in the rows that were drawn, use method='countsketch'." if sampled else ""
     if not found.model.x:
-        raise SketchError(f"No regressors are left: {listing(names[c] for c in model.x)} is all zero.{mend}")
+        raise SketchError(
+            f"No regressors are left: {listing(names[c] for c in model.x)} is all zero.{remedy}"
+        )
     constant, response = whole.data.rows[:, 0], whole.data.rows[:, model.response]
     if (
         found.perfect
@@ -143,7 +145,7 @@ def _identify_or_refuse(problem: Problem, whole: Block, model: Model) -> Identif
         <= whole.tolerance[-1]
     ):
         raise SketchError(
-            f"The response {names[model.response]!r} is constant: there is nothing to explain.{mend}"
+            f"The response {names[model.response]!r} is constant: there is nothing to explain.{remedy}"
         )
     _check_instruments(problem, found.model)
     if not found.instrumented:
@@ -154,7 +156,7 @@ def _identify_or_refuse(problem: Problem, whole: Block, model: Model) -> Identif
     if model.endogenous and not found.model.endogenous:
         raise SketchError(
             f"The endogenous {listing(names[c] for c in model.endogenous)} is collinear with the "
-            f"exogenous regressors, so nothing is left to instrument. Remove the term that repeats it.{mend}"
+            f"exogenous regressors, so nothing is left to instrument. Remove the term that repeats it.{remedy}"
         )
     return found
 

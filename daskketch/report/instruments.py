@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskketch.inference.instruments import results
+from daskketch.inference import results
 from daskketch.report import numbers
 from daskketch.report.content import Content, Fact
 from daskketch.report.hypotheses import Printable

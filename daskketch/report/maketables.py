@@ -29,9 +29,7 @@ class Plugin(ABC):
         "first_stage_f": "First-stage F",
     }
 
-    @property
-    @abstractmethod
-    def _regression(self) -> Regression: ...
+    _regression: Regression
 
     @abstractmethod
     def tidy(self) -> pd.DataFrame: ...
@@ -58,18 +56,18 @@ class Plugin(ABC):
     def __maketables_default_stat_keys__(self) -> list[str]:
         fit = self._regression
         stage = ["first_stage_f"] if len(fit.estimate.first_stage) == 1 else []
-        return ["N", "r2", "method", *(["m", "J"] if fit.record.recipe.m else []), *stage]
+        return ["N", "r2", "method", *(["m", "J"] if fit.record.spec.m else []), *stage]
 
     def __maketables_stat__(self, key: str) -> Any:
         fit = self._regression
-        recipe, stages = fit.record.recipe, fit.estimate.first_stage
+        spec, stages = fit.record.spec, fit.estimate.first_stage
         statistics = {
-            "N": fit.record.compressed.moments.nobs,
+            "N": fit.record.compressed.totals.nobs,
             "r2": fit.estimate.rsquared,
             "se_type": f"by: {self._cluster()}" if self._cluster() else fit.covariance,
             "method": fit.method.replace("_", " "),
-            "m": recipe.m or None,
-            "J": recipe.J if recipe.m else None,
+            "m": spec.m or None,
+            "J": spec.J if spec.m else None,
             "first_stage_f": stages[0].statistic if len(stages) == 1 else None,
         }
         return statistics.get(key)
@@ -87,13 +85,9 @@ class Plugin(ABC):
 class Column(Plugin):
     """A fit without `params`: maketables takes whatever has them for statsmodels', and looks no further."""
 
-    _fit: Regression
+    _regression: Regression
     _tidy: pd.DataFrame
     _latex: bool = False
-
-    @property
-    def _regression(self) -> Regression:
-        return self._fit
 
     def tidy(self) -> pd.DataFrame:
         return self._tidy

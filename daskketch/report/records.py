@@ -6,12 +6,12 @@ from typing import Any
 from daskketch.report import numbers
 from daskketch.report.content import Content, Fact
 from daskketch.report.summary import Summary
-from daskketch.value.record import Record
+from daskketch.storage.record import Record
 
 
 def sketch_summary(record: Record, columns: Sequence[str]) -> Summary:
     details = [("Terms", record.design.formula.text), ("Columns", some(columns, 20))]
-    for covered in record.coverage:
+    for covered in record.provenance:
         if covered.inputs:
             count, nbytes = len(covered.inputs), sum(file.size for file in covered.inputs)
             files = f"{count:,} file{'s' * (count > 1)}, {numbers.size(nbytes)}"
@@ -23,19 +23,19 @@ def sketch_summary(record: Record, columns: Sequence[str]) -> Summary:
 
 def row_facts(record: Record) -> list[Fact]:
     return [
-        ("No. Observations", f"{record.compressed.moments.nobs:,}"),
+        ("No. Observations", f"{record.compressed.totals.nobs:,}"),
         ("Rows dropped (missing)", f"{record.n_dropped:,}"),
     ]
 
 
 def method_facts(record: Record, method: str | None = None) -> list[Fact]:
-    recipe = record.recipe
-    facts = [("Method", method or recipe.method)]
-    if recipe.m:
-        facts += [("Rows in each sketch (m)", f"{recipe.m:,}"), ("Sketches (J)", f"{recipe.J:,}")]
-        facts += [("Pooling", recipe.pooling)] if recipe.J > 1 else []
-    if recipe.m or record.reading:
-        facts.append(("Seed", str(recipe.seed)))
+    spec = record.spec
+    facts = [("Method", method or spec.method)]
+    if spec.m:
+        facts += [("Rows in each sketch (m)", f"{spec.m:,}"), ("Sketches (J)", f"{spec.J:,}")]
+        facts += [("Pooling", spec.pooling)] if spec.J > 1 else []
+    if spec.m or record.reading:
+        facts.append(("Seed", str(spec.seed)))
     return facts
 
 
@@ -46,7 +46,7 @@ def pass_details(record: Record) -> list[Fact]:
         details.append(("Weights", f"{design.weights.name} ({kind})"))
     if design.clusters:
         details.append(("Clusters", " and ".join(factor.name for factor in design.clusters)))
-    filters = (_conditions(covered.filters) for covered in record.coverage if covered.filters is not None)
+    filters = (_conditions(covered.filters) for covered in record.provenance if covered.filters is not None)
     details += [("Filters", text) for text in dict.fromkeys(filters)]
     if read:
         details += [

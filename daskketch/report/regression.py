@@ -26,18 +26,18 @@ _TARGETS = {
 
 
 def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, alpha: float) -> Summary:
-    estimate, recipe, options = fit.estimate, fit.record.recipe, fit.estimate.options
+    estimate, spec, options = fit.estimate, fit.record.spec, fit.estimate.options
     left = [("Dep. Variable", fit.response), ("Model", fit.model), *row_facts(fit.record)]
     left += [("R-squared", f"{estimate.rsquared:.4f}"), ("Covariance Type", fit.covariance)]
     left += [("Target", options.target)]
     right, notes = method_facts(fit.record, fit.method), [_TARGETS[options.target]]
     if fit.passes:
         right.append(("Passes to refine", str(fit.passes)))
-    if recipe.J > 1:
+    if spec.J > 1:
         right.append(("Fits combined by", options.combine))
     if options.estimator in ("partial", "combined"):
         right.append(("Estimator", options.estimator))
-    compressed = bool(recipe.m) or fit.record.compressed.partly_read
+    compressed = bool(spec.m) or fit.record.compressed.partly_read
     if compressed and fit.weak:
         right.append(("Errors vs. full data", "unknown"))
         notes.append(
@@ -54,7 +54,7 @@ def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, 
     tables = [coefficient_table(tidy[fit.shown], "z" if np.isinf(estimate.df).all() else "t", alpha)]
     tables += [_first_stage_table(first_stage)] if len(first_stage) else []
     details = _model_details(fit) + pass_details(fit.record)
-    title = f"{'Sketched ' if recipe.m else ''}{fit.model} Regression Results"
+    title = f"{'Sketched ' if spec.m else ''}{fit.model} Regression Results"
     return Summary(Content(title, left, right, details, tables, notes, estimate.warnings))
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from daskketch.estimators.regression import Regression
 from daskketch.report.escape import for_spreadsheet
-from daskketch.value.record import Record
+from daskketch.storage.record import Record
 
 
 def as_csv(tidy: pd.DataFrame) -> str:
@@ -26,15 +26,15 @@ def as_csv(tidy: pd.DataFrame) -> str:
 
 
 def record_fields(record: Record) -> dict[str, Any]:
-    recipe, design = record.recipe, record.design
+    spec, design = record.spec, record.design
     return {
-        "nobs": record.compressed.moments.nobs,
+        "nobs": record.compressed.totals.nobs,
         "n_dropped": record.n_dropped,
-        "method": recipe.method,
-        "m": recipe.m or None,
-        "J": recipe.J,
-        "pooling": recipe.pooling,
-        "seed": recipe.seed,
+        "method": spec.method,
+        "m": spec.m or None,
+        "J": spec.J,
+        "pooling": spec.pooling,
+        "seed": spec.seed,
         "weights": design.weights and design.weights.name,
         "weight_kind": design.weights and ("frequency" if design.frequency else "analytic"),
         "cluster": design.cluster_names,
@@ -74,6 +74,6 @@ def fit_fields(
 def sketch_fields(record: Record, columns: Sequence[str]) -> dict[str, Any]:
     passes = [
         {"root": each.root, "files": len(each.inputs), "seed": each.seed, "filters": each.filters}
-        for each in record.coverage
+        for each in record.provenance
     ]
     return {**record_fields(record), "terms": record.design.formula.text, "columns": columns, "data": passes}

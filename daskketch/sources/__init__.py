@@ -6,8 +6,8 @@ from typing import Any
 
 from daskketch.errors import SketchError
 from daskketch.sources.base import Source
-from daskketch.sources.filtered import FilteredSource
-from daskketch.sources.filters import Filter, parse_filters
+from daskketch.sources.filters.parsing import Filter, parse_filters
+from daskketch.sources.filters.source import FilteredSource
 
 __all__ = ["open_source"]
 
@@ -25,7 +25,7 @@ def open_source(
     row_filter = parse_filters(filters)
     paths = _paths(data)
     if paths is None:
-        from daskketch.sources.tables import open_table
+        from daskketch.sources.memory.tables import open_table
 
         source = open_table(data, names=names)
     elif names is not None:
@@ -49,10 +49,10 @@ def _open_files(
     csv: Mapping[str, Any] | None,
     root: str | None,
 ) -> Source:
-    from daskketch.sources.files import FileSource
-    from daskketch.sources.formats import Format, data_files
-    from daskketch.sources.hive import Partitions
-    from daskketch.sources.listing import Listing, list_files
+    from daskketch.sources.catalog.files import FileSource
+    from daskketch.sources.catalog.formats import Format, data_files
+    from daskketch.sources.catalog.hive import Partitions
+    from daskketch.sources.catalog.listing import Listing, list_files
 
     file_format, listing = data_files(list_files(paths, storage_options, root))
     partitions = Partitions(listing.files, listing.root)

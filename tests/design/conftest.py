@@ -1,6 +1,6 @@
 import pytest
 
-from daskketch.sources import memory
+from daskketch.sources.memory import source as memory
 
 
 @pytest.fixture

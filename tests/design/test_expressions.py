@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 import daskketch as dsk
-from daskketch.design.expression import evaluate
+from daskketch.design.expressions.evaluation import evaluate
 from daskketch.design.terms import Factor
 from tests.support.reading import values_of
 

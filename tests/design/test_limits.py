@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import daskketch as dsk
-from daskketch.operators import METHODS
-from daskketch.operators.fold import Fold
-from daskketch.sources import memory
+from daskketch.reductions.fold import Fold
+from daskketch.reductions.methods import METHODS
+from daskketch.sources.memory import source as memory
 from tests.support.designs import people
 
 

@@ -46,7 +46,7 @@ def test_a_late_nan_in_a_large_piece(kind, tmp_path):
     (rows,), complete = sketch.matrices, np.delete(values, -3, axis=0)
     assert (sketch.nobs, sketch.n_dropped) == (99_999, 1)
     assert np.isfinite(rows).all()
-    np.testing.assert_allclose(sketch._record.compressed.moments.sums[1:], complete.sum(axis=0))
+    np.testing.assert_allclose(sketch._record.compressed.totals.sums[1:], complete.sum(axis=0))
 
 
 @pytest.mark.parametrize("size", [300, 100_000])

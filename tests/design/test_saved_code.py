@@ -9,11 +9,11 @@ import pyarrow as pa
 import pytest
 
 import daskketch as dsk
-from daskketch.design import own_code
 from daskketch.design.coding import c_options
-from daskketch.design.expression import evaluate
+from daskketch.design.expressions import own_code
+from daskketch.design.expressions.evaluation import evaluate
+from daskketch.design.expressions.stateful import stateful_calls
 from daskketch.design.model import Model
-from daskketch.design.stateful import stateful_calls
 from daskketch.design.syntax import is_safe
 from daskketch.design.terms import Factor, Formula, Term
 from tests.support.designs import least_squares, people

@@ -8,8 +8,8 @@ import pytest
 from formulaic.transforms import stateful_transform
 
 import daskketch as dsk
-from daskketch.estimators import transforms as learning
 from daskketch.engine.dataset import Dataset
+from daskketch.estimators import transforms as learning
 from tests.support.designs import (
     assert_same_columns,
     exact,

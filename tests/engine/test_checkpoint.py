@@ -143,7 +143,7 @@ def test_a_planted_result_runs_nothing(tmp_path):
         pickle.dumps(Planted()),
         archive({"$": "stored", "value": "a0"}, a0=np.array([Planted()], object)),
         archive({"$": "object", "value": ["subprocess", "Popen", {}]}),
-        archive({"$": "object", "value": ["daskketch.operators.fold", "Design", {}]}),
+        archive({"$": "object", "value": ["daskketch.reductions.fold", "Design", {}]}),
     ):
         assert unpack(planted) is None
     assert not (tmp_path / "proof").exists()

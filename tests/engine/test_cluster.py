@@ -87,7 +87,7 @@ def test_the_tree_is_summed_as_it_goes(folder, tmp_path, cluster_client, formula
 
 
 def test_tiny_blocks_share_an_accumulator(cluster_client, monkeypatch):
-    from daskketch.operators.countsketch import CountSketch
+    from daskketch.reductions.sketches.countsketch import CountSketch
 
     array, started, start = np.random.default_rng(0).normal(size=(1000, 3)), [], CountSketch.start
     wanted, blocks = dsk.sketch(array, **SIZES), da.from_array(array, chunks=(10, 3))

@@ -9,7 +9,7 @@ from contextlib import redirect_stdout
 import pytest
 
 SCRIPT = """
-from daskketch.jit import kernel
+from daskketch.kernels.jit import kernel
 
 @kernel
 def twice(value):

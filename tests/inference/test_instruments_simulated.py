@@ -8,9 +8,9 @@ import pytest
 import daskketch as dsk
 from daskketch.inference.covariances import choose
 from daskketch.inference.hypotheses import t_test
-from daskketch.inference.instruments import specification
-from daskketch.inference.instruments.anderson_rubin import anderson_rubin, anderson_rubin_set
-from daskketch.inference.instruments.reduced_form import ReducedForm
+from daskketch.inference.iv import specification
+from daskketch.inference.iv.anderson_rubin import anderson_rubin, anderson_rubin_set
+from daskketch.inference.iv.reduced_form import ReducedForm
 from daskketch.inference.solution import solve
 from tests.support import compress as c
 from tests.support.compress import estimate

@@ -13,8 +13,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg
 
-from daskketch.inference.instruments import specification
-from daskketch.inference.instruments.reduced_form import ReducedForm
+from daskketch.inference.iv import specification
+from daskketch.inference.iv.reduced_form import ReducedForm
 from tests.support import compress as c
 from tests.support.compress import estimate
 from tests.support.trials import assert_mean, trials
@@ -149,7 +149,7 @@ def test_greedy_rows(rng, cov):
         data = c.greedy(rng, A, M * J)
         chosen, full = (np.linalg.inv(rows[:, :-1].T @ rows[:, :-1]).diagonal() for rows in (data.rows, A))
         population, sample = (estimate(c.ols(data), cov=cov, target=t) for t in ("population", "sample"))
-        alone = estimate(c.ols(replace(data, witness=None)), cov=cov)
+        alone = estimate(c.ols(replace(data, auxiliary_sketch=None)), cov=cov)
         variances = population.errors**2, population.sketch_errors[0] ** 2, alone.errors**2, sample.errors**2
         found.append(
             [*np.divide(variances, [chosen] * 3 + [chosen - full]), population.widening**2 * full / chosen]

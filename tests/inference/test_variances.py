@@ -98,7 +98,7 @@ def test_classical_errors_warn_only_under_heteroskedasticity(rng, sketch):
 
 
 def test_a_missing_witness_is_reported(rng):
-    data = replace(c.dense(rng, regression(rng, 2000), 500), witness=None)
+    data = replace(c.dense(rng, regression(rng, 2000), 500), auxiliary_sketch=None)
     assert "assumes a constant variance" in estimate(c.ols(data)).warnings[0]
 
 

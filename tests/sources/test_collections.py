@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from daskketch import SketchError
 from daskketch.sources.base import Kind, Request
-from daskketch.sources.tables import open_table, side_by_side
+from daskketch.sources.memory.tables import open_table, side_by_side
 from tests.support.tables import identities, pieces, read
 
 MATRIX = np.arange(60.0).reshape(12, 5)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from daskketch import SketchError
 from daskketch.sources.base import Kind
-from daskketch.sources.tables import open_table, side_by_side
+from daskketch.sources.memory.tables import open_table, side_by_side
 from tests.support.tables import identities, pieces, read
 
 MATRIX = np.array([[1.0, 0, 3], [0, 5, 6], [7, 8, 0], [0, 0, 2]])
@@ -37,7 +37,7 @@ HOLDERS = {
 @pytest.mark.parametrize("piece_rows", [3, 100])
 @pytest.mark.parametrize("holder", HOLDERS)
 def test_a_table_reads_alike_however_it_is_held(holder, piece_rows, monkeypatch):
-    monkeypatch.setattr("daskketch.sources.memory.PIECE_ROWS", piece_rows)
+    monkeypatch.setattr("daskketch.sources.memory.source.PIECE_ROWS", piece_rows)
     source = open_table(HOLDERS[holder])
     assert source.schema == dict.fromkeys(COLUMNS, Kind.NUMBER)
     assert read(source) == COLUMNS
@@ -69,7 +69,7 @@ def test_pandas_numbers_are_not_copied():
 
 @pytest.mark.parametrize("holder", ["row-major", "csr", "csc"])
 def test_row_major_gives_the_rows_of_the_piece(holder, monkeypatch):
-    monkeypatch.setattr("daskketch.sources.memory.PIECE_ROWS", 3)
+    monkeypatch.setattr("daskketch.sources.memory.source.PIECE_ROWS", 3)
     found = [piece.row_major(["x2", "x0"]) for piece in pieces(open_table(HOLDERS[holder]))]
     rows = np.vstack([sp.csr_array(matrix).toarray()[:, at] for matrix, at in found])
     np.testing.assert_array_equal(rows, MATRIX[:, [2, 0]])

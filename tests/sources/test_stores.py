@@ -20,7 +20,7 @@ import daskketch as dsk
 from daskketch import SketchError, SketchWarning
 from daskketch.sources import open_source, retry
 from daskketch.sources.base import Request
-from daskketch.sources.secrets import Address, without_secrets
+from daskketch.sources.stores.secrets import Address, without_secrets
 from tests.support.reading import rows_of, values_of
 from tests.support.s3 import s3_server
 from tests.support.web import web_server

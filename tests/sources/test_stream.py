@@ -8,7 +8,7 @@ import pytest
 
 from daskketch import SketchError
 from daskketch.sources.base import Kind
-from daskketch.sources.tables import open_table
+from daskketch.sources.memory.tables import open_table
 from tests.support.tables import identities, pieces, read
 
 TABLE = pa.table({"a": range(100), 'odd "name"': [f"s{i % 3}" for i in range(100)], "^c$": [0.5, None] * 50})

@@ -6,10 +6,10 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse
 
-from daskketch.compressed import Moments
-from daskketch.operators import make_operator
-from daskketch.operators.base import Recipe
-from daskketch.operators.batch import Batch, Slab
+from daskketch.compressed import ColumnTotals
+from daskketch.reductions.base import SketchSpec
+from daskketch.reductions.batch import Batch, Slab
+from daskketch.reductions.methods import make_operator
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Table:
     def moments(self):
         """Only the counts of rows and columns are real: operators read nothing else."""
         nrows, blank = int(self.kept.sum()), np.zeros(self.width)
-        return Moments(nrows, nrows, False, blank, blank, None)
+        return ColumnTotals(nrows, nrows, False, blank, blank, None)
 
     def batch(self, start, stop, found):
         """These rows. `found` maps each column seen so far to its slot, and gains the new levels."""
@@ -104,7 +104,7 @@ def reduce(reduction, table, tasks=None, fixed=False):
 
 
 def operator_for(table, method, m=1, J=1, pooling="disjoint", seed=0, tasks=None, design=None, factor=None):
-    operator = make_operator(Recipe(method, m, J, pooling, seed))
+    operator = make_operator(SketchSpec(method, m, J, pooling, seed))
     if not getattr(operator, "needs_factor", False):
         return operator
     design = np.eye(table.width) if design is None else design

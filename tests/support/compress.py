@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from daskketch.compressed import Compressed, Law, Moments
+from daskketch.compressed import ColumnTotals, Compressed, SketchKind
 from daskketch.inference import estimation
 from daskketch.inference.covariances import choose
 from daskketch.inference.problem import Problem, Scores, SecondPass
@@ -35,7 +35,9 @@ def table(y, *columns):
 
 def moments(A, weights=None, frequency=False):
     w = np.ones(len(A)) if weights is None else weights
-    return Moments(len(A), float(w.sum()), frequency, w @ A, np.count_nonzero(A, axis=0), (w * A[:, -1]) @ A)
+    return ColumnTotals(
+        len(A), float(w.sum()), frequency, w @ A, np.count_nonzero(A, axis=0), (w * A[:, -1]) @ A
+    )
 
 
 def weighted(A, weights, power=0.5):
@@ -48,24 +50,28 @@ def hashed(rng, A, size, buckets=None):
     return sparse.csc_array((rng.integers(2, size=n) * 2.0 - 1, buckets, np.arange(n + 1)), (size, n)) @ A
 
 
-def finish(rng, law, rows, A, J, weights=None, frequency=False, witness=False, **fields):
-    seen = hashed(rng, weighted(A, weights, 0.25 if frequency else 0.5), len(rows)) if witness else None
+def finish(rng, law, rows, A, J, weights=None, frequency=False, auxiliary_sketch=False, **fields):
+    seen = (
+        hashed(rng, weighted(A, weights, 0.25 if frequency else 0.5), len(rows)) if auxiliary_sketch else None
+    )
     bounds = np.arange(J + 1) * (len(rows) // J)
-    return Compressed(law, rows, bounds, moments(A, weights, frequency), witness=seen, **fields)
+    return Compressed(law, rows, bounds, moments(A, weights, frequency), auxiliary_sketch=seen, **fields)
 
 
 def countsketch(rng, A, m, J=1, independent=False, weights=None, frequency=False):
     W = weighted(A, weights)
     rows = np.vstack([hashed(rng, W, m) for _ in range(J)]) / J**0.5 if independent else hashed(rng, W, m * J)
-    witness = independent or frequency
-    return finish(rng, Law.HASHED, rows, A, J, weights, frequency, witness, independent=independent)
+    auxiliary_sketch = independent or frequency
+    return finish(
+        rng, SketchKind.HASHED, rows, A, J, weights, frequency, auxiliary_sketch, independent=independent
+    )
 
 
 def banded(rng, A, band, bands, m, J=1, share_read=None):
     """`band` gives each row of the data its band; the sketches hold equal runs of bands."""
     size = m * J // bands
     rows = hashed(rng, A, m * J, band * size + rng.integers(size, size=len(A)))
-    return finish(rng, Law.HASHED, rows, A, J, band=np.arange(m * J) // size, share_read=share_read)
+    return finish(rng, SketchKind.HASHED, rows, A, J, band=np.arange(m * J) // size, share_read=share_read)
 
 
 def clustered(rng, A, cluster, m, J=1, bands=100):
@@ -81,7 +87,14 @@ def dense(rng, A, m, J=1, orthogonal=False):
         if orthogonal:
             G = G[:m] @ np.linalg.inv(np.linalg.cholesky(G.T @ G).T) * len(part) ** 0.5
         sketches.append(G @ R / m**0.5)
-    return finish(rng, Law.ORTHOGONAL if orthogonal else Law.DENSE, np.vstack(sketches), A, J, witness=True)
+    return finish(
+        rng,
+        SketchKind.ORTHOGONAL if orthogonal else SketchKind.DENSE,
+        np.vstack(sketches),
+        A,
+        J,
+        auxiliary_sketch=True,
+    )
 
 
 def sample(rng, A, m, J=1, replacing=False, chances=None, independent=False, weights=None, frequency=False):
@@ -92,7 +105,10 @@ def sample(rng, A, m, J=1, replacing=False, chances=None, independent=False, wei
         drawn = rng.choice(n, m * J, replace=replacing, p=chances)
     scale = (m * J * (np.full(n, 1 / n) if chances is None else chances)[drawn]) ** -0.5
     rows = weighted(A, weights)[drawn] * scale[:, None]
-    law, row_weight = Law.RESAMPLED if replacing else Law.SAMPLED, None if weights is None else weights[drawn]
+    law, row_weight = (
+        SketchKind.RESAMPLED if replacing else SketchKind.SAMPLED,
+        None if weights is None else weights[drawn],
+    )
     return finish(
         rng, law, rows, A, J, weights, frequency, scale=scale, row_weight=row_weight, independent=independent
     )
@@ -100,17 +116,21 @@ def sample(rng, A, m, J=1, replacing=False, chances=None, independent=False, wei
 
 def greedy(rng, A, m):
     leverage = (np.linalg.qr(A[:, :-1])[0] ** 2).sum(axis=1)
-    return finish(rng, Law.GREEDY, A[np.argsort(leverage)[-m:]], A, 1, witness=True)
+    return finish(rng, SketchKind.GREEDY, A[np.argsort(leverage)[-m:]], A, 1, auxiliary_sketch=True)
 
 
 def exact(A, weights=None, frequency=False):
-    return finish(None, Law.EXACT, np.linalg.qr(weighted(A, weights), mode="r"), A, 1, weights, frequency)
+    return finish(
+        None, SketchKind.EXACT, np.linalg.qr(weighted(A, weights), mode="r"), A, 1, weights, frequency
+    )
 
 
 def exact_groups(groups, share_read):
     factors = [np.linalg.qr(group, mode="r") for group in groups]
     band = np.repeat(np.arange(len(groups)), [len(factor) for factor in factors])
-    return finish(None, Law.EXACT, np.vstack(factors), np.vstack(groups), 1, band=band, share_read=share_read)
+    return finish(
+        None, SketchKind.EXACT, np.vstack(factors), np.vstack(groups), 1, band=band, share_read=share_read
+    )
 
 
 def second_pass(A, weights=None, frequency=False, cluster=None):

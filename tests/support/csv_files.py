@@ -5,8 +5,8 @@ import pandas as pd
 import pyarrow as pa
 
 from daskketch.sources.base import Request
+from daskketch.sources.catalog.listing import list_files
 from daskketch.sources.csv import open_csv
-from daskketch.sources.listing import list_files
 
 
 def clean_table(rows=60, seed=0):

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskketch.compressed import Law
+from daskketch.compressed import SketchKind
 from daskketch.errors import SketchError
 from daskketch.inference.fits import BlockFit, scores_of
 from daskketch.inference.linalg import column_squares, ratio
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import FitOptions, Variance
 from daskketch.inference.variance.base import band_sums, full_given_total, named, of_mean, shown
-from daskketch.inference.variance.projections import homoskedastic_full, row_noise, sketch_noise
+from daskketch.inference.variance.projections import homoskedastic_full, row_variance, sketch_variance
 
 FEW_CLUSTERS, FEW_CLUSTER_DF = 30, 10
 FEWEST_GROUPS, FEW_GROUPS, FEW_GROUP_DF = 5, 20, 5
@@ -47,17 +47,17 @@ def band_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOption
     df, shares = _satterthwaite(parts, data.independent)
 
     clustered = None
-    if data.law is Law.EXACT:
-        noise, full = np.zeros_like(total), total.diagonal()
+    if data.kind is SketchKind.EXACT:
+        sketching_variance, full = np.zeros_like(total), total.diagonal()
     else:
-        noises = [sketch_noise(fit) for fit in fits]
-        noise = of_mean(noises)
-        least = homoskedastic_full(fits, noises).diagonal()
-        full = full_given_total(total.diagonal(), noise.diagonal(), least, df)
-        clustered = _beyond_noise(total.diagonal(), noise.diagonal(), df)
+        sketch_variances = [sketch_variance(fit) for fit in fits]
+        sketching_variance = of_mean(sketch_variances)
+        least = homoskedastic_full(fits, sketch_variances).diagonal()
+        full = full_given_total(total.diagonal(), sketching_variance.diagonal(), least, df)
+        clustered = _beyond_sketching(total.diagonal(), sketching_variance.diagonal(), df)
     if data.share_read is not None and options.target == "sample":
         # Reading more groups removes the variance between them, and leaves the sketch's noise.
-        total = (1 - data.share_read) * total + data.share_read * noise
+        total = (1 - data.share_read) * total + data.share_read * sketching_variance
 
     alone = unseen.diagonal() > 1e-6 * total.diagonal()
     warnings = _warnings(problem, fits[0], count, df, alone)
@@ -67,10 +67,10 @@ def band_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOption
     )
 
 
-def _beyond_noise(total: np.ndarray, noise: np.ndarray, df: np.ndarray) -> np.ndarray:
+def _beyond_sketching(total: np.ndarray, sketching_variance: np.ndarray, df: np.ndarray) -> np.ndarray:
     """What the sketch's noise leaves of each variance, where that is known to within a quarter; else NaN."""
-    rest = (total - noise).clip(0)
-    error = np.sqrt(2 / df * noise * (noise + 2 * rest))
+    rest = (total - sketching_variance).clip(0)
+    error = np.sqrt(2 / df * sketching_variance * (sketching_variance + 2 * rest))
     return np.where(rest > 4 * error, rest, np.nan)
 
 
@@ -98,7 +98,9 @@ def _band_scores(fit: BlockFit, power: float) -> BandScores:
         rest = scores_of(fit.block.values, fit.whole_score) - fit.influence * fit.residuals[:, None]
         scores[labels] += band_sums(data.band[fit.block.span], rest)[labels]
     leverage[labels] = ((basis @ fit.root.T) ** 2).sum(axis=1)
-    spread[data.band[fit.block.span]] = fit.rss / fit.df if data.law is Law.EXACT else row_noise(fit)
+    spread[data.band[fit.block.span]] = (
+        fit.rss / fit.df if data.kind is SketchKind.EXACT else row_variance(fit)
+    )
     band, which = np.nonzero(alone)
     unseen = (directions[band, :, which] * np.sqrt(spread[labels[band], None])) @ fit.root.T
     return BandScores(scores, leverage, spread, unseen.T @ unseen)
@@ -146,23 +148,23 @@ def check_count(count: int, groups: bool) -> None:
 
 def _warnings(problem: Problem, fit: BlockFit, count: int, df: np.ndarray, alone: np.ndarray) -> list[str]:
     if problem.data.share_read is None:
-        unit, few, few_df, mend = "cluster", FEW_CLUSTERS, FEW_CLUSTER_DF, "Cluster more finely if you can."
+        unit, few, few_df, remedy = "cluster", FEW_CLUSTERS, FEW_CLUSTER_DF, "Cluster more finely if you can."
         scarce = f"There are few clusters: they fill only {count} of the sketch's bands"
     else:
-        unit, few, few_df, mend = "row group", FEW_GROUPS, FEW_GROUP_DF, "Read a larger fraction."
+        unit, few, few_df, remedy = "row group", FEW_GROUPS, FEW_GROUP_DF, "Read a larger fraction."
         scarce = f"Only {count} row groups with data were read"
     warnings, printed = [], shown(problem, fit)
     alone = alone & printed
     if count < few:
-        warnings.append(f"{scarce}, so the errors are rough and have few degrees of freedom. {mend}")
+        warnings.append(f"{scarce}, so the errors are rough and have few degrees of freedom. {remedy}")
     elif (decided := (df < few_df) & printed & ~alone).any():
         warnings.append(
             f"A few large or unusual {unit}s decide {named(problem, fit, decided)}: the errors there are "
-            f"rough, with as few as {df[decided].min():.1f} degrees of freedom. {mend}"
+            f"rough, with as few as {df[decided].min():.1f} degrees of freedom. {remedy}"
         )
     if alone.any():
         warnings.append(
             f"Without one {unit}, {named(problem, fit, alone)} cannot be identified. The errors there leave "
-            f"out what varies between {unit}s, and can be far too small. {mend}"
+            f"out what varies between {unit}s, and can be far too small. {remedy}"
         )
     return warnings

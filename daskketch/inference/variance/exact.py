@@ -46,7 +46,7 @@ def second_pass_variance(problem: Problem, fits: Sequence[BlockFit], options: Fi
 def _residual_number(problem: Problem, fit: BlockFit) -> int:
     """Which of the residuals that the second pass was given is this fit's, up to rounding."""
     assert problem.scores is not None
-    rows, own = problem.data.rows, fit.recipe
+    rows, own = problem.data.rows, fit.residual_weights
     gaps = np.linalg.norm(rows @ (problem.scores.residuals - own[:, None]), axis=0)
     if gaps.min() > 1e-9 * np.linalg.norm(rows, axis=0) @ np.abs(own):
         raise RuntimeError("The second pass did not gather the scores of this residual.")
@@ -64,11 +64,11 @@ def rare_levels(problem: Problem, fit: BlockFit) -> list[str]:
 
 def _rare(fit: BlockFit) -> np.ndarray:
     """Dummies that few rows identify, because their own level or the base level is rare."""
-    block, moments, k = fit.block, fit.block.data.moments, len(fit.model.exogenous)
+    block, totals, k = fit.block, fit.block.data.totals, len(fit.model.exogenous)
     columns = list(fit.model.exogenous)
-    dummy = np.isclose(column_squares(block.data.rows[:, columns]), moments.sums[columns], rtol=1e-9, atol=0)
+    dummy = np.isclose(column_squares(block.data.rows[:, columns]), totals.sums[columns], rtol=1e-9, atol=0)
     # A dummy's entry of (X'X)⁻¹ is about 1/(rows of its level) + 1/(rows of the base level).
-    inverse = column_squares(invert(block.factor[:k, :k]).T) * moments.weight / moments.nobs if k else 0
+    inverse = column_squares(invert(block.factor[:k, :k]).T) * totals.weight / totals.nobs if k else 0
     return np.pad(dummy & (np.array(columns) != 0) & (inverse > 1 / FEWEST_ROWS), (0, fit.p - k))
 
 

@@ -8,11 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from daskketch.compressed import Compressed, Law
+from daskketch.compressed import Compressed, SketchKind
 from daskketch.inference.fits import BlockFit
 from daskketch.inference.linalg import ratio, weighted_gram
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import FitOptions, Variance
+from daskketch.inference.variance.auxiliary import full_variance
 from daskketch.inference.variance.base import (
     UNDERSTATED,
     band_sums,
@@ -26,35 +27,38 @@ from daskketch.inference.variance.base import (
     robust_squares,
     shown,
 )
-from daskketch.inference.variance.witness import full_variance
 
 
 def projection_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOptions) -> Variance:
     data = problem.data
-    noises = [sketch_noise(fit) for fit in fits]
-    full = homoskedastic_full(fits, noises)
-    if data.law is Law.ORTHOGONAL:
+    sketch_variances = [sketch_variance(fit) for fit in fits]
+    full = homoskedastic_full(fits, sketch_variances)
+    if data.kind is SketchKind.ORTHOGONAL:
         # Dobriban-Liu: the factor is 1 - mJ/n, with p taken from both. Independent sketches each see only m.
         seen = fits[0].df * fits[0].block.parts / (data.J if data.independent else 1)
-        noises = [V * max(0, 1 - seen / max(data.moments.nrows - fits[0].p, 1)) for V in noises]
-    pooled = of_mean(noises)
+        sketch_variances = [
+            V * max(0, 1 - seen / max(data.totals.nrows - fits[0].p, 1)) for V in sketch_variances
+        ]
+    pooled = of_mean(sketch_variances)
     # A disjoint sketch saw one row in J, and a fit on those has J times the full fit's variance.
     parts = 1 if data.independent else fits[0].block.parts
 
     if options.target == "sample":
-        df = _noise_df(fits)
-        return Variance(pooled, [V + (parts - 1) * full for V in noises], full.diagonal(), df, len(df))
+        df = _sketch_variance_df(fits)
+        return Variance(
+            pooled, [V + (parts - 1) * full for V in sketch_variances], full.diagonal(), df, len(df)
+        )
     if shows_full_variance(data):
         return _from_rows(problem, fits, options, pooled.diagonal(), full.diagonal())
-    return with_full_variance(problem, fits, options, noises, full, parts)
+    return with_full_variance(problem, fits, options, sketch_variances, full, parts)
 
 
 def shows_full_variance(data: Compressed) -> bool:
     """Whether each row of the data lies in one row of the sketch, whose square then holds its own."""
-    return data.law is Law.HASHED and not data.independent and not data.moments.frequency
+    return data.kind is SketchKind.HASHED and not data.independent and not data.totals.frequency
 
 
-def row_noise(fit: BlockFit) -> np.ndarray:
+def row_variance(fit: BlockFit) -> np.ndarray:
     """Each row's variance over draws of the sketch: RSS/(k - p), or the like for each band.
 
     Rows that no data reached count among the k, since they were as likely to be reached.
@@ -66,7 +70,7 @@ def row_noise(fit: BlockFit) -> np.ndarray:
     return np.bincount(band, squares)[band] / np.bincount(band)[band]
 
 
-def sketch_noise(fit: BlockFit) -> np.ndarray:
+def sketch_variance(fit: BlockFit) -> np.ndarray:
     """The variance about the full fit: Ahfock et al. eq. 6, and Lee-Ng (2022) Theorem 4.4 for 2SLS.
 
     A band of k rows adds (Σh²·Σe² + (Σhe)²)/k. The second term vanishes only for a whole sketch.
@@ -79,15 +83,19 @@ def sketch_noise(fit: BlockFit) -> np.ndarray:
         return fit.rss / fit.df * (fit.block.count / len(fit.residuals)) * fit.bread
     band = band[fit.block.span]
     scores = band_sums(band, fit.influence * fit.residuals[:, None])
-    return weighted_gram(fit.influence, row_noise(fit)) + weighted_gram(scores, 1 / (np.bincount(band) + 1))
+    return weighted_gram(fit.influence, row_variance(fit)) + weighted_gram(
+        scores, 1 / (np.bincount(band) + 1)
+    )
 
 
-def homoskedastic_full(fits: Sequence[BlockFit], noises: Sequence[np.ndarray]) -> np.ndarray:
+def homoskedastic_full(fits: Sequence[BlockFit], sketch_variances: Sequence[np.ndarray]) -> np.ndarray:
     """σ²(X'X)⁻¹ of the full data: the noise is (n - p)/(k - p) times it."""
     if fits[0].whole_score:
-        noises = [sketch_noise(replace(fit, whole_score=())) for fit in fits]
-    spare = max(fits[0].block.data.moments.nobs - fits[0].p, 1)
-    scaled = [V * ((len(fit.residuals) - fit.p) / spare) for fit, V in zip(fits, noises, strict=True)]
+        sketch_variances = [sketch_variance(replace(fit, whole_score=())) for fit in fits]
+    spare = max(fits[0].block.data.totals.nobs - fits[0].p, 1)
+    scaled = [
+        V * ((len(fit.residuals) - fit.p) / spare) for fit, V in zip(fits, sketch_variances, strict=True)
+    ]
     return of_mean(scaled) * len(fits)
 
 
@@ -95,15 +103,15 @@ def with_full_variance(
     problem: Problem,
     fits: Sequence[BlockFit],
     options: FitOptions,
-    noises: Sequence[np.ndarray],
+    sketch_variances: Sequence[np.ndarray],
     homoskedastic: np.ndarray,
     parts: int,
 ) -> Variance:
     """Add the full fit's own variance to the noise of the mean, and `parts` times it to each sketch's."""
-    data, noise, df = problem.data, of_mean(noises), residual_df(fits)
-    rows = data.rows if data.witness is None and shows_full_variance(data) else data.witness
+    data, sketching_variance, df = problem.data, of_mean(sketch_variances), residual_df(fits)
+    rows = data.rows if data.auxiliary_sketch is None and shows_full_variance(data) else data.auxiliary_sketch
     full, plain, warnings = homoskedastic, homoskedastic.diagonal(), []
-    total = noise.diagonal() + plain
+    total = sketching_variance.diagonal() + plain
     if rows is not None:
         robust, doubt = full_variance(rows, fits)
         excess = robust.diagonal() - plain
@@ -128,15 +136,22 @@ def with_full_variance(
             "This sketch cannot show how heteroskedastic the data are, so the full fit's part of the "
             "errors assumes a constant variance. Use method='countsketch' with pooling='disjoint'."
         )
-    return Variance(noise + full, [V + parts * full for V in noises], plain, df, len(df), warnings=warnings)
+    return Variance(
+        sketching_variance + full,
+        [V + parts * full for V in sketch_variances],
+        plain,
+        df,
+        len(df),
+        warnings=warnings,
+    )
 
 
-def _noise_df(fits: Sequence[BlockFit]) -> np.ndarray:
+def _sketch_variance_df(fits: Sequence[BlockFit]) -> np.ndarray:
     """Satterthwaite's where each band has a variance of its own, since a large band can hold most of it."""
     band, df = fits[0].block.data.band, residual_df(fits)
     if band is None:
         return df
-    parts = [fit.influence**2 * row_noise(fit)[:, None] for fit in fits]
+    parts = [fit.influence**2 * row_variance(fit)[:, None] for fit in fits]
     rows = np.concatenate([band[fit.block.span] for fit in fits])
     shares = band_sums(rows, np.concatenate(parts))
     shares = ratio(shares, shares.sum(axis=0))
@@ -144,21 +159,25 @@ def _noise_df(fits: Sequence[BlockFit]) -> np.ndarray:
 
 
 def _from_rows(
-    problem: Problem, fits: Sequence[BlockFit], options: FitOptions, noise: np.ndarray, full: np.ndarray
+    problem: Problem,
+    fits: Sequence[BlockFit],
+    options: FitOptions,
+    sketching_variance: np.ndarray,
+    full: np.ndarray,
 ) -> Variance:
     """HC1, or the textbook formula, on the rows of each countsketch."""
     df = residual_df(fits)
     if options.cov == "robust":
         # A bucket that holds a given row has that row's variance on top of the usual n/mJ rows'.
-        crowding = 1 + len(problem.data.rows) / problem.data.moments.nrows
-        each = [robust_covariance(fit, robust_squares(fit, crowding * row_noise(fit))) for fit in fits]
+        crowding = 1 + len(problem.data.rows) / problem.data.totals.nrows
+        each = [robust_covariance(fit, robust_squares(fit, crowding * row_variance(fit))) for fit in fits]
         total = of_mean(each)
         effective = np.sum([fit.effective_rows for fit in fits], axis=0)
-        full = full_given_total(total.diagonal(), noise, full, effective)
+        full = full_given_total(total.diagonal(), sketching_variance, full, effective)
         return Variance(total, each, full, df, len(df), row_wise=True)
     each = [fit.rss / fit.df * fit.bread for fit in fits]
     total = of_mean(each)
-    understated = noise + full > UNDERSTATED * total.diagonal()
+    understated = sketching_variance + full > UNDERSTATED * total.diagonal()
     understated |= heteroskedastic(fits, [np.full(len(fit.residuals), fit.rss / fit.df) for fit in fits])
     return Variance(
         total, each, full, df, len(df), warnings=_classical_warning(problem, fits[0], understated)
@@ -169,7 +188,7 @@ def _classical_warning(problem: Problem, fit: BlockFit, understated: np.ndarray)
     understated = understated & shown(problem, fit)
     if not understated.any():
         return []
-    share = len(problem.data.rows) / problem.data.moments.nrows
+    share = len(problem.data.rows) / problem.data.totals.nrows
     return [
         f"The classical errors of {named(problem, fit, understated)} are too small for the population: at "
         f"mJ/n = {share:.2g} the full fit's own variance matters, the more so as the data are "

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daskketch.compressed import Law
+from daskketch.compressed import SketchKind
 from daskketch.inference.blocks import Block
 from daskketch.inference.fits import BlockFit, fit_block
 from daskketch.inference.linalg import positive_part, triangle, weighted_gram
@@ -36,7 +36,7 @@ def sample_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOpti
     if options.cov == "robust":
         squares = [robust_squares(fit, level) for fit, level in zip(fits, expected, strict=True)]
     warnings = _warnings(problem, fits, options, expected)
-    if data.law is Law.GREEDY:
+    if data.kind is SketchKind.GREEDY:
         return _greedy(problem, fits, options, squares, warnings)
 
     pooled, each, full = [], [], []
@@ -45,7 +45,7 @@ def sample_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOpti
         draws, parts = data.scale[fit.block.span] ** -2.0, fit.block.parts
         own = draws / _repeats(fit)
         together = alone = np.ones(len(draws))
-        if data.law is Law.SAMPLED:
+        if data.kind is SketchKind.SAMPLED:
             together = (1 - draws / (data.J if data.independent else 1)).clip(0)
             alone = (1 - draws / parts).clip(0) if parts > 1 else together
         together, alone = together + population * own, alone + population * own / parts
@@ -61,7 +61,7 @@ def sample_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOpti
 def _repeats(fit: BlockFit) -> np.ndarray:
     """How many observations each row stands for."""
     data = fit.block.data
-    if data.moments.frequency and data.row_weight is not None:
+    if data.totals.frequency and data.row_weight is not None:
         return data.row_weight[fit.block.span]
     return np.ones(len(fit.residuals))
 
@@ -69,7 +69,7 @@ def _repeats(fit: BlockFit) -> np.ndarray:
 def _homoskedastic_squares(fit: BlockFit) -> np.ndarray:
     """σ² times the square of the factor on each row's error."""
     scale, shape = fit.block.data.scale, _repeats(fit)
-    if scale is not None and fit.block.data.law is not Law.GREEDY:
+    if scale is not None and fit.block.data.kind is not SketchKind.GREEDY:
         shape = shape * scale[fit.block.span] ** 2
     return fit.rss / fit.df * shape / shape.mean()
 
@@ -78,7 +78,7 @@ def _warnings(
     problem: Problem, fits: Sequence[BlockFit], options: FitOptions, expected: Sequence[np.ndarray]
 ) -> list[str]:
     warnings = []
-    if problem.data.law is Law.GREEDY:
+    if problem.data.kind is SketchKind.GREEDY:
         warnings.append(
             "Rows chosen by leverage are not a random sample: the estimates and errors hold only if the "
             "linear model is right. method='leverage' and method='countsketch' need no such assumption."
@@ -116,7 +116,7 @@ def _greedy(
     squares = [square / _repeats(fit) for fit, square in zip(fits, squares, strict=True)]
     each = [weighted_gram(fit.influence, square) for fit, square in zip(fits, squares, strict=True)]
     total = of_mean(each)
-    whole = _fit_on_witness(fits[0])
+    whole = _fit_on_auxiliary(fits[0])
     if whole is None:
         if options.target == "sample":
             warnings.append("These errors are for the population, and so too wide for the full fit.")
@@ -124,7 +124,7 @@ def _greedy(
 
     # The rows left out have little leverage, and are given one variance.
     left_out = whole.rss * whole.block.count / whole.df - sum(fit.rss for fit in fits)
-    level = max(left_out, 0) / max(data.moments.nrows - len(data.rows), 1)
+    level = max(left_out, 0) / max(data.totals.nrows - len(data.rows), 1)
     influences = [fit.z @ whole.loadings for fit in fits]
     rest = level * positive_part(whole.bread - sum(f.T @ f for f in influences), triangle(whole.root.T))
     full = rest.diagonal() + sum(square @ f**2 for f, square in zip(influences, squares, strict=True))
@@ -135,12 +135,12 @@ def _greedy(
     return Variance(total, each, full, df, len(df), warnings=warnings)
 
 
-def _fit_on_witness(fit: BlockFit) -> BlockFit | None:
+def _fit_on_auxiliary(fit: BlockFit) -> BlockFit | None:
     """A stand-in for the full fit, where the witness has the data's own cross-products."""
     data = fit.block.data
-    if data.witness is None or data.moments.frequency:
+    if data.auxiliary_sketch is None or data.totals.frequency:
         return None
-    values = fit.block.align(data.witness)
+    values = fit.block.align(data.auxiliary_sketch)
     block = Block(
         data, slice(None), 1, len(values), fit.block.columns, fit.block.means, values, triangle(values)
     )

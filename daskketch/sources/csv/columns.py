@@ -164,7 +164,7 @@ class Converter:
             text = self._present(text, name)
             values = numbers.to_numbers(text, decimal)
         if values is None:
-            text = numbers.plain_digits(text, decimal(), self._options.thousands, _stray_mend(name))
+            text = numbers.plain_digits(text, decimal(), self._options.thousands, _stray_remedy(name))
             values = numbers.to_numbers(text, lambda: ".")
         assert values is not None  # plain_digits lets through only what Arrow can read
         for spelling in self._options.missing_in(name) or ():
@@ -199,7 +199,7 @@ class Converter:
         text = pc.ascii_lower(self._present(text, name))
         place = pc.index_in(text, pa.array(_TRUE + _FALSE))
         if (row := first(pc.and_(text.is_valid(), place.is_null()))) is not None:
-            raise BadCell(row, f"is neither true nor false. {_stray_mend(name)}")
+            raise BadCell(row, f"is neither true nor false. {_stray_remedy(name)}")
         return pc.less(place, len(_TRUE))
 
     def _timestamps(self, text: pa.Array, name: str) -> pa.Array:
@@ -210,7 +210,7 @@ class Converter:
 
         def parse(distinct: pa.Array) -> pa.Array:
             day_first = cache(lambda: times.day_comes_first(self._sampled(name) + distinct.to_pylist()))
-            return times.parse_times(distinct, date_format, day_first, _stray_mend(name))
+            return times.parse_times(distinct, date_format, day_first, _stray_remedy(name))
 
         values, indices = by_distinct(text, parse)
         return values.take(indices)
@@ -222,7 +222,7 @@ class Converter:
         return self._layout.sampled(self._layout.positions[name][0])
 
 
-def _stray_mend(name: str) -> str:
+def _stray_remedy(name: str) -> str:
     return (
         f"Correct the file. Or, if it means missing, list it in {option(missing={name: ['...']})}; "
         f"if the column is text, pass {option(types={name: 'text'})}."

@@ -17,7 +17,7 @@ from daskketch.sources.csv.missing import AMONG_TEXT
 from daskketch.sources.csv.options import CsvOptions, option
 from daskketch.sources.csv.rows import count_lines
 from daskketch.sources.csv.streams import Stream
-from daskketch.sources.storage import Storage
+from daskketch.sources.stores.storage import Storage
 
 # Beyond this, reading a file from its top only to number a line would hold an error back too long.
 _COUNTED_BYTES = 1 << 31
@@ -189,19 +189,19 @@ class CsvFile:
         row = int(ragged[0])
         delimiter = layout.dialect.delimiter.decode()
         if block.ends_file and row > 0 and len(ragged) == len(starts) - row:
-            mend = (
+            remedy = (
                 "If the file was cut short, fetch it again; if notes follow the table, pass "
                 f"{option(footer=len(ragged))}."
             )
         else:
-            mend = (
+            remedy = (
                 f"Quote any value that holds {delimiter!r}, and give every row all its fields. If the "
                 f"delimiter or the header was misjudged, state them, as in {option(delimiter=';', skip=0)}."
             )
         if row == 0 and layout.splittable and block.start > layout.start:
-            mend += f" If this line lies inside a very long quoted value, pass {option(split=False)}."
+            remedy += f" If this line lies inside a very long quoted value, pass {option(split=False)}."
         line = block.data[starts[row] : starts[row] + 4 * _SHOWN_CHARACTERS].splitlines()[0]
         return SketchError(
             f"{self.place(block.start + int(starts[row]))}: expected {width} fields but found {counts[row]}, "
-            f"in {shown(line)}. {mend}"
+            f"in {shown(line)}. {remedy}"
         )

@@ -64,7 +64,7 @@ def to_numbers(text: pa.Array, decimal: Callable[[], str | None]) -> pa.Array | 
     return try_cast(text, pa.float64())
 
 
-def plain_digits(text: pa.Array, decimal: str | None, thousands: str | None, mend: str) -> pa.Array:
+def plain_digits(text: pa.Array, decimal: str | None, thousands: str | None, remedy: str) -> pa.Array:
     """Numbers respelled for Arrow, with a decimal point and no grouping. Anything else is refused."""
     text = _plain_signs(text)
     if decimal is None and (row := first(matches(text, r"-?[1-9]\d{0,2}[.,]\d{3}"))) is not None:
@@ -89,7 +89,7 @@ def plain_digits(text: pa.Array, decimal: str | None, thousands: str | None, men
                 f"does not fit the decimal mark {decimal!r} of this column. Correct the file, or pass "
                 f"{option(decimal=OTHER_MARK[decimal])} if that is the mark.",
             )
-        raise BadCell(row, f"is not a number. {mend}")
+        raise BadCell(row, f"is not a number. {remedy}")
     if groups:
         text = pc.replace_substring_regex(text, f"[{groups}]", "")
     return pc.replace_substring(text, ",", ".")

@@ -15,7 +15,7 @@ from daskketch.sources.csv.footer import ends_with_sums, last_rows
 from daskketch.sources.csv.options import CsvOptions
 from daskketch.sources.csv.times import has_offsets
 from daskketch.sources.numerals import Numerals
-from daskketch.sources.storage import Storage
+from daskketch.sources.stores.storage import Storage
 
 _SEARCHED_FOR_OFFSETS = 1000
 

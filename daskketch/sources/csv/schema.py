@@ -6,13 +6,13 @@ import pyarrow as pa
 
 from daskketch.errors import SketchError, suggest
 from daskketch.sources.base import Kind
+from daskketch.sources.catalog.formats import spread
 from daskketch.sources.csv.columns import KINDS, ColumnType, guess_type
 from daskketch.sources.csv.file import Cells, CsvFile
 from daskketch.sources.csv.layout import Layout
 from daskketch.sources.csv.options import CsvOptions
 from daskketch.sources.csv.reader import Split
-from daskketch.sources.formats import spread
-from daskketch.sources.storage import Storage
+from daskketch.sources.stores.storage import Storage
 
 # A column with no value in this much data is taken for numbers; text found later is an error with a mend.
 SEARCHED_BYTES = 1 << 29

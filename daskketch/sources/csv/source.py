@@ -6,11 +6,11 @@ from typing import Any
 
 from daskketch.errors import warn
 from daskketch.sources.base import Input, Part, Reader, Request, Source
+from daskketch.sources.catalog.listing import Listing
 from daskketch.sources.csv.blocks import byte_ranges
 from daskketch.sources.csv.options import CsvOptions, option
 from daskketch.sources.csv.reader import CsvReader, Split
 from daskketch.sources.csv.schema import CsvSchema
-from daskketch.sources.listing import Listing
 
 _COMPRESSED = re.compile(r"\.(gz|gzip|bz2|zst|zstd|xz|zip)$", re.IGNORECASE)
 _TYPICAL_COMPRESSION = 4

@@ -62,9 +62,9 @@ def type_in_format(distinct: pa.Array, date_format: str, numeric: bool) -> str |
     return "timestamp" if re.search("%[HIMSfXcTRz]", date_format) else "date"
 
 
-def to_dates(stamps: pa.Array, mend: str) -> pa.Array:
+def to_dates(stamps: pa.Array, remedy: str) -> pa.Array:
     if (row := first(pc.not_equal(stamps, pc.floor_temporal(stamps, unit="day")))) is not None:
-        raise BadCell(row, f"has a time of day, in a column of dates. {mend}")
+        raise BadCell(row, f"has a time of day, in a column of dates. {remedy}")
     return stamps.cast(pa.date32())
 
 
@@ -81,7 +81,7 @@ def day_comes_first(cells: Iterable[str]) -> bool | None:
 
 
 def parse_times(
-    distinct: pa.Array, date_format: str | None, day_first: Callable[[], bool | None], mend: str
+    distinct: pa.Array, date_format: str | None, day_first: Callable[[], bool | None], remedy: str
 ) -> pa.Array:
     """The slow way, a cell at a time."""
     spellings = []
@@ -95,7 +95,7 @@ def parse_times(
                 f"{option(date_format='%d/%m/%Y')} or {option(date_format='%m/%d/%y')}.",
             ) from None
         except ValueError:
-            raise BadCell(row, f"is not a date like the others. {mend}") from None
+            raise BadCell(row, f"is not a date like the others. {remedy}") from None
     text = pa.array(spellings, pa.string())
     if (stamps := to_timestamps(text)) is None:
         zoned = matches(text, _ZONED)

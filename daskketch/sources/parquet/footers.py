@@ -14,7 +14,7 @@ from daskketch.errors import SketchError
 from daskketch.sources.base import Input
 from daskketch.sources.parquet.footer import Footer, damaged, decoding
 from daskketch.sources.retry import REQUESTS_AT_ONCE, request_pool
-from daskketch.sources.storage import Storage
+from daskketch.sources.stores.storage import Storage
 
 _TRAILER = 8  # the footer's length, and "PAR1"
 _FETCHED_WHOLE = 64 << 10

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from daskketch.sources.base import Column, Fact, Piece, Request, kind_of
-from daskketch.sources.conditions import is_text
+from daskketch.sources.filters.conditions import is_text
 from daskketch.sources.parquet.footer import Footer, damaged, decoding, in_zone
 from daskketch.sources.parquet.selection import Selection
 from daskketch.sources.periods import as_periods

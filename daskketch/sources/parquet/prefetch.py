@@ -11,7 +11,7 @@ from daskketch.sources.parquet.footers import Footers
 from daskketch.sources.parquet.selection import Selection, by_file
 from daskketch.sources.parquet.spans import Span, plan_spans
 from daskketch.sources.retry import REQUESTS_AT_ONCE
-from daskketch.sources.storage import Seekable
+from daskketch.sources.stores.storage import Seekable
 
 AHEAD_BYTES = 96 << 20  # fetched, or on their way, and not yet asked for
 HELD_BYTES = 96 << 20  # already decoded, and held in case a column is asked for again

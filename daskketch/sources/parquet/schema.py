@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from daskketch.sources.base import Input, Kind, kind_of
-from daskketch.sources.formats import spread
+from daskketch.sources.catalog.formats import spread
 from daskketch.sources.parquet.footer import Footer
 from daskketch.sources.parquet.footers import Footers
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from daskketch.errors import SketchError
 from daskketch.sources.base import Input, Kind, Part
-from daskketch.sources.filters import Filter
-from daskketch.sources.hive import Partitions
+from daskketch.sources.catalog.hive import Partitions
+from daskketch.sources.filters.parsing import Filter
 from daskketch.sources.parquet.footer import Footer
 
 SHARE_BYTES = 128 << 20
@@ -68,8 +68,8 @@ class Selection:
         """The row groups to read, each with its part's label. Fails if the file lacks a column."""
         groups = [pair for pair in _addressed(footer, parts) if footer.groups[pair[1]].num_rows]
         if groups:
-            for name, (kind, witness) in self.columns.items():
-                footer.check(name, kind, witness)
+            for name, (kind, auxiliary_sketch) in self.columns.items():
+                footer.check(name, kind, auxiliary_sketch)
         if self.row_filter is None:
             return groups
         values = self.partitions.values(footer.file)

@@ -7,9 +7,9 @@ import pyarrow as pa
 
 from daskketch.errors import SketchError, suggest
 from daskketch.sources.base import Part, Piece, Reader, Request, RowGroup, Source
-from daskketch.sources.filters import Filter
-from daskketch.sources.hive import Partitions
-from daskketch.sources.listing import Listing
+from daskketch.sources.catalog.hive import Partitions
+from daskketch.sources.catalog.listing import Listing
+from daskketch.sources.filters.parsing import Filter
 from daskketch.sources.parquet.footers import Footers, open_local
 from daskketch.sources.parquet.pieces import OpenFile
 from daskketch.sources.parquet.prefetch import Prefetcher

@@ -1,0 +1,1 @@
+"""How the Python inside a term is evaluated."""

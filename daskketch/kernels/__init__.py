@@ -1,0 +1,1 @@
+"""Compiled loops, hashing, and the memory that they fill."""

@@ -1,0 +1,1 @@
+"""Exact cross-products, kept as a triangular factor."""

@@ -1,0 +1,1 @@
+"""The methods, one family to a file. `reductions.methods` names them."""

@@ -1,0 +1,92 @@
+"""Recognises Delta, Iceberg and Hudi tables, whose folders also hold rows that were deleted."""
+
+import os
+import posixpath
+import re
+from collections.abc import Iterable
+
+from daskketch.errors import SketchError, warn
+from daskketch.sources.catalog.hive import above_partitions
+from daskketch.sources.retry import request_pool
+from daskketch.sources.stores.failures import is_denied
+from daskketch.sources.stores.secrets import WEB_PROTOCOLS
+from daskketch.sources.stores.storage import Storage
+
+_LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata": "Iceberg"}
+_MARK = re.compile(
+    r"/(?:(_delta_log|\.hoodie)(?:/|$|_partition_metadata)|metadata/v?\d[^/]*\.metadata\.json[^/]*$)"
+)
+
+
+def tables_among(urls: Iterable[str]) -> dict[str, str]:
+    """The folders that `urls` show to be tables, each with the name of its format."""
+    marks = filter(None, map(_MARK.search, urls))
+    return {mark.string[: mark.start()]: _LOGS[mark[1] or "metadata"] for mark in marks}
+
+
+def refusal(folder: str, name: str) -> SketchError:
+    return SketchError(
+        f"{folder} is a table in the {name} format. Its folder keeps deleted and rewritten rows, which would "
+        f"be counted if it were read as plain files. Open it with a {name} reader and pass that reader's "
+        "Arrow stream, or export the current rows to Parquet."
+    )
+
+
+def refuse_tables(storage: Storage, bases: set[str], urls: list[str], seen: set[str]) -> None:
+    """Fail if the files at `urls`, found by searching `bases`, belong to a table.
+
+    The folders in `seen` were listed in full, and need no second look.
+    """
+    tables = tables_among(urls)
+    if not tables:
+        folders = {posixpath.dirname(url) for url in urls} if storage.is_local else set()
+        tables = _probe(storage, _candidates(bases, folders) - seen)
+    for folder, name in tables.items():
+        raise refusal(folder, name)
+
+
+def warn_of_tables(storage: Storage, folder: str) -> None:
+    """A list of files may have come from the table's own reader, or from a shell's wildcard."""
+    for table, name in _probe(storage, _candidates({folder}, set())).items():
+        warn(
+            f"These files lie in {table}, a table in the {name} format. Unless its own reader listed them, "
+            "and it has no deletion files, rows that were deleted are counted."
+        )
+
+
+def _candidates(bases: set[str], folders: set[str]) -> set[str]:
+    """The folders that could be the top of a table which holds `bases`, or `folders` below them."""
+    found = set(bases)
+    for folder in folders:
+        while folder not in found:
+            found.add(folder)
+            folder = posixpath.dirname(folder)
+    found = {above_partitions(folder) for folder in found}
+    return found | {posixpath.dirname(folder) for folder in found if re.search("[^/]/data$", folder)}
+
+
+def _probe(storage: Storage, folders: set[str]) -> dict[str, str]:
+    if storage.protocol.rpartition("::")[2] in WEB_PROTOCOLS:
+        return {}
+
+    def look(log: str) -> list[str]:
+        if storage.is_local:
+            return [log, *(f"{log}/{name}" for name in os.listdir(log))] if os.path.isdir(log) else []
+        names = storage.filesystem.ls(log, detail=False)
+        return [storage.filesystem.unstrip_protocol(name) for name in names]
+
+    def contents(log: str) -> list[str]:
+        def look_if_allowed() -> list[str]:
+            try:
+                return look(log)
+            except OSError as error:
+                if isinstance(error, FileNotFoundError | NotADirectoryError) or is_denied(error):
+                    return []
+                raise
+
+        return storage.attempt(log, look_if_allowed)
+
+    logs = [f"{folder}/{log}" for folder in sorted(folders) if not folder.endswith("://") for log in _LOGS]
+    with request_pool() as pool:
+        seen = map(contents, logs) if storage.is_local else pool.map(contents, logs)
+        return tables_among(url for urls in seen for url in urls)

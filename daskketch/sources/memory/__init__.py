@@ -1,0 +1,1 @@
+"""Tables that are not files: arrays, data frames, Arrow streams and Dask collections."""

@@ -1,0 +1,1 @@
+"""Disks, object stores and web servers: how bytes are fetched and written."""

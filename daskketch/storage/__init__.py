@@ -1,0 +1,1 @@
+"""The saved sketch: its record, its merge and its file."""

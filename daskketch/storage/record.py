@@ -1,0 +1,93 @@
+"""Everything that a sketch knows."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from daskketch.compressed import Compressed
+from daskketch.design.basis import Basis
+from daskketch.design.design import Design
+from daskketch.design.doubts import check_padding, doubts
+from daskketch.errors import SketchError, warn
+from daskketch.reductions.base import Operator, SketchSpec
+from daskketch.reductions.fold import Partial
+from daskketch.storage.provenance import Provenance, totals_of
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How much was read, beside the totals, where only some row groups were."""
+
+    groups: int
+    rows: int
+    nbytes: int
+    total_groups: int
+    total_rows: int
+    total_nbytes: int
+
+
+@dataclass(frozen=True, repr=False)
+class Record:
+    spec: SketchSpec
+    design: Design
+    basis: Basis
+    compressed: Compressed  # one column for each cell of `basis`
+    n_dropped: int
+    provenance: tuple[Provenance, ...]
+    reading: Reading | None = None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options that would make this sketch again, apart from those that say how to read the data."""
+        spec, design = self.spec, self.design
+        return {
+            "method": spec.method,
+            "m": spec.m or None,
+            "J": spec.J,
+            "pooling": spec.pooling,
+            "seed": spec.seed,
+            "missing": design.missing,
+            "weights": design.weights and design.weights.name,
+            "weight_kind": "frequency" if design.frequency else "analytic",
+            "cluster": design.cluster_names,
+        }
+
+    @classmethod
+    def finished(
+        cls, operator: Operator[Any], design: Design, partial: Partial, provenance: tuple[Provenance, ...]
+    ) -> "Record":
+        check_rows_left(partial)
+        tally = partial.tally
+        check_padding(design, tally.observed)
+        compressed = operator.finish(partial.state, tally.totals(design.frequency))
+        provenance = with_totals(provenance, partial)
+        record = cls(operator.spec, design, tally.basis, compressed, tally.n_dropped, provenance)
+        for message in record.warnings:
+            warn(message)
+        return record
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """About columns that may not mean what the user takes them for."""
+        return tuple(doubts(self.design, self.basis))
+
+
+def with_totals(provenance: tuple[Provenance, ...], partial: Partial) -> tuple[Provenance, ...]:
+    """Notes on the coverage of a single pass what its rows came to."""
+    if len(provenance) > 1 or not partial.tally.nrows:
+        return provenance
+    return tuple(replace(each, totals=totals_of(partial.tally.totals(False))) for each in provenance)
+
+
+def check_rows_left(partial: Partial) -> None:
+    tally = partial.tally
+    if tally.nrows:
+        return
+    if tally.n_dropped:
+        raise SketchError(
+            f"No rows are left: each of the {tally.n_dropped:,} has a missing value in some term. "
+            "Leave out the terms whose columns are empty or mostly missing."
+        )
+    raise SketchError(
+        "No rows are left: the data are empty, or no row passes the filters with a weight above zero."
+    )

@@ -1,1 +1,0 @@
-"""The sketch as a value: its record, its merge and its file."""
