@@ -8,7 +8,7 @@ from types import FrameType
 
 
 class SketchError(Exception):
-    """A problem that the user can mend. The message names the cause and the mend."""
+    """A problem that the user can fix. The message names the cause and the fix."""
 
 
 class SketchWarning(UserWarning):

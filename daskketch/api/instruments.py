@@ -13,8 +13,7 @@ from daskketch.inference.iv import anderson_rubin, specification
 from daskketch.inference.iv.reduced_form import ReducedForm
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Estimate
-from daskketch.report.hypotheses import spelled
-from daskketch.report.instruments import ConfidenceSet, InstrumentTest
+from daskketch.report.hypotheses import ConfidenceSet, InstrumentTest, spelled
 
 _VALID = "The instruments are uncorrelated with the error"
 _UNIDENTIFIED = "The instruments do not identify every endogenous regressor"

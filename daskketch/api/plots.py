@@ -56,13 +56,13 @@ def plot_errors(fit: Fit, term: str, *, ax: Any = None) -> Any:
         raise SketchError("The pilot's first stage is too weak to foretell other sizes. Use a larger m.")
     if record.design.clusters and np.isnan(widening):
         raise SketchError(
-            f"The pilot's noise hides the full data's clustered error of {term!r}. Use a larger m, and "
+            f"The pilot's sketching error hides the full data's clustered error of {term!r}. Use a larger m, and "
             "leave cov and target unset."
         )
     pilot, n = fit.m * fit.J, fit.nobs
     if pilot >= n or not widening > (estimate.options.target == "population"):
         raise SketchError(
-            f"The pilot cannot tell its own noise in {term!r} from the data's. Use a smaller m."
+            f"The pilot cannot tell its sketching error in {term!r} from the data's own. Use a smaller m."
         )
     floor = error / widening if estimate.options.target == "population" else 0.0
     lost = len(estimate.params) * (fit.J if estimate.options.combine == "average" else 1)

@@ -77,7 +77,7 @@ def _local_files(inputs: Sequence[str]) -> Iterator[str]:
 def checked_plot(name: str | None, inputs: Sequence[str]) -> Path | None:
     path = checked("--plot", name, inputs, (".png", ".pdf", ".svg", ".eps", ".jpg"))
     if path:
-        from daskketch.report.canvas import require_matplotlib
+        from daskketch.report.plots import require_matplotlib
 
         require_matplotlib()
     return path
@@ -91,7 +91,7 @@ def write_plot(path: Path, draw: Callable[[Any], object], nrows: int | None = No
     """The figure is made without pyplot, which would look for a screen."""
     from matplotlib.figure import Figure
 
-    from daskketch.report.canvas import figure_options
+    from daskketch.report.plots import figure_options
 
     figure = Figure(**figure_options(nrows))
     draw(figure.add_subplot())

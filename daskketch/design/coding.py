@@ -181,7 +181,7 @@ def c_options(factor: Factor) -> tuple[Contrasts, Any, bool]:
         return collect()
     code = f"C({factor.coding})"
     # No name in the options is a column, whatever a saved factor says that its columns are.
-    scope, call = replace(factor, columns=()).vouched_scope(code), parsed(code)
+    scope, call = replace(factor, columns=()).trusted_scope(code), parsed(code)
     try:
         if not isinstance(call, ast.Call) or called(call) != "C":
             raise ValueError("they are not a list of arguments")

@@ -9,9 +9,9 @@ from typing import Any, NoReturn
 import numpy as np
 import pyarrow as pa
 
-from daskketch.design import doubts, values
+from daskketch.design import data_warnings, values
 from daskketch.design.basis import Cell, Observed, Suffix
-from daskketch.design.clusters import cluster_words
+from daskketch.design.clusters import cluster_hashes
 from daskketch.design.design import Design, Variable
 from daskketch.design.expressions.evaluation import Array, evaluate
 from daskketch.design.syntax import columns_ranked, reference
@@ -184,20 +184,20 @@ class Rows:
             self.observed.note_fact(code, stored, self.piece.origin)
 
     def _note_meaning(self, factor: Factor, column: Array) -> None:
-        """Record what `doubts` needs to know of a column that enters as it is."""
+        """Record what `data_warnings` needs to know of a column that enters as it is."""
         name, origin, kind = factor.columns[0], self.piece.origin, values.kind_of_values(column)
         if kind is Kind.LEVELS:
             if Fact.DECLARED not in self.piece.facts(name):
-                self.observed.note_fact(factor.code, doubts.PLAIN_TEXT, origin)
+                self.observed.note_fact(factor.code, data_warnings.PLAIN_TEXT, origin)
         elif kind is Kind.NUMBER and (
-            name not in self.observed.examined or doubts.is_named_like_a_date(name)
+            name not in self.observed.examined or data_warnings.is_named_like_a_date(name)
         ):
             self.observed.examined.add(name)
             facts = self.piece.facts(name)
             if Fact.WAS_CATEGORICAL in facts:
                 self.observed.note_fact(factor.code, Fact.WAS_CATEGORICAL.value, origin)
-            if Fact.DECLARED not in facts and doubts.is_named_like_a_date(name):
-                doubts.note_serials(self.observed, factor.code, column, origin)
+            if Fact.DECLARED not in facts and data_warnings.is_named_like_a_date(name):
+                data_warnings.note_serials(self.observed, factor.code, column, origin)
 
     def _note_ranks(self, factor: Factor, columns: list[Array]) -> None:
         """Text ranks alphabetically, so it cannot stand in for ordered categories."""
@@ -211,10 +211,10 @@ class Rows:
 
     def _note_inputs(self, factor: Factor, columns: list[Array]) -> None:
         for name, column in zip(factor.columns, columns, strict=True):
-            if doubts.takes_lost_digits(factor, column):
-                self.observed.note_fact(factor.code, doubts.LONG_FLOATS, self.piece.origin)
-            if isinstance(column, pa.TimestampArray) and doubts.reads_clock(factor):
-                doubts.note_zone(self.observed, name, column.type, self.piece.origin, clock=True)
+            if data_warnings.takes_lost_digits(factor, column):
+                self.observed.note_fact(factor.code, data_warnings.LONG_FLOATS, self.piece.origin)
+            if isinstance(column, pa.TimestampArray) and data_warnings.reads_clock(factor):
+                data_warnings.note_zone(self.observed, name, column.type, self.piece.origin, clock=True)
                 if Fact.OFFSETS in self.piece.facts(name):
                     self.observed.note_fact(reference(name), Fact.OFFSETS.value, self.piece.origin)
 
@@ -226,7 +226,7 @@ class Rows:
         facts = [str(fact) for fact in self.piece.facts(name) if fact is not Fact.DECLARED]
         if not isinstance(exact, Numerals):
             exact = values.plain(exact)
-            facts += [doubts.LONG_FLOATS] * values.has_long_floats(exact)
+            facts += [data_warnings.LONG_FLOATS] * values.has_long_floats(exact)
         for fact in facts:
             self.observed.note_fact(factor.code, fact, self.piece.origin)
         return exact
@@ -279,7 +279,7 @@ class Rows:
         coded, absent, dtype = values.coded(self._identifiers(factor, column) if factor.is_column else column)
         missing = values.either(missing, absent)
         if not factor.is_column and values.has_long_floats(column):
-            self.observed.note_fact(factor.code, doubts.LONG_FLOATS, self.piece.origin)
+            self.observed.note_fact(factor.code, data_warnings.LONG_FLOATS, self.piece.origin)
         if missing is None or not missing.all():
             if not (factor.as_levels and values.is_categorical_of_values(column)):
                 self.observed.note_style(factor.code, values.kind_of_values(column).value, self.piece.origin)
@@ -298,7 +298,7 @@ class Rows:
             if kind is not Kind.LEVELS or not values.is_categorical_of_values(column):
                 self.observed.note_style(f"The column {name!r}", kind.value, self.piece.origin)
             if isinstance(column, pa.TimestampArray):
-                doubts.note_zone(self.observed, name, column.type, self.piece.origin, clock=False)
+                data_warnings.note_zone(self.observed, name, column.type, self.piece.origin, clock=False)
             return column
         return pa.nulls(len(column))
 
@@ -328,9 +328,9 @@ class Rows:
         column = self._identifiers(factor, self._column(factor.columns[0], spell_uuids=False))
         if not isinstance(column, Numerals) and (style := _cluster_style(column)):
             self.observed.note_style(f"The cluster column {factor.name!r}", style, self.piece.origin)
-        words, missing = cluster_words(column)
+        hashes, missing = cluster_hashes(column)
         self._note_missing(missing, factor)
-        return words
+        return hashes
 
     def _among_kept(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.keep is None else rows & self.keep
@@ -347,7 +347,7 @@ class Rows:
 
 
 _NOT_NUMBERS = (Kind.LEVELS, Kind.NESTED)
-_NO_INFINITY = "Mend the values, or leave those rows out with filters=."
+_NO_INFINITY = "Correct the values, or leave those rows out with filters=."
 
 
 def _multiply(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -356,7 +356,7 @@ def _multiply(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _cluster_style(column: Array) -> str | None:
-    """One cluster would get different words in pieces whose styles differ."""
+    """One cluster would get different hashes in pieces whose styles differ."""
     column = column.dictionary if isinstance(column, pa.DictionaryArray) else column
     kind = values.kind_of_values(column)
     if kind is Kind.UNKNOWN or not len(column):

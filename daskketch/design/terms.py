@@ -21,7 +21,7 @@ class Factor:
     columns: tuple[str, ...]
     as_levels: bool = False  # wrapped in C()
     coding: str = ""  # the further arguments of C(), as a list in canonical Python
-    # The caller's functions and modules that it uses. None if it came from a file and nobody vouches for it.
+    # The caller's functions and modules that it uses. None if it came from a file and was not typed again.
     scope: Mapping[str, Any] | None = field(default_factory=dict, compare=False, repr=False)
 
     @classmethod
@@ -52,7 +52,7 @@ class Factor:
     def is_column(self) -> bool:
         return len(self.columns) == 1 and self.code == reference(self.columns[0])
 
-    def vouched_scope(self, code: str) -> Mapping[str, Any] | None:
+    def trusted_scope(self, code: str) -> Mapping[str, Any] | None:
         """The names that `code`, a part of this factor, may use. Code from a file gets None."""
         if self.scope is None and not is_safe(code, self.columns):
             raise SketchError(
@@ -97,13 +97,13 @@ class Formula:
     def factors(self) -> Iterator[Factor]:
         return (factor for term in self.terms for factor in term.factors)
 
-    def vouched_by(self, typed: "Formula") -> "Formula":
+    def with_functions_of(self, typed: "Formula") -> "Formula":
         """This formula, with the caller's own functions for the factors that `typed` spells again."""
         scopes = {(factor.code, factor.coding): factor.scope for factor in typed.factors()}
 
-        def vouched(term: Term) -> Term:
+        def rebound(term: Term) -> Term:
             factors = (replace(f, scope=scopes.get((f.code, f.coding), f.scope)) for f in term.factors)
             return replace(term, factors=tuple(factors))
 
-        roles: dict[str, Any] = {role: tuple(map(vouched, getattr(self, role))) for role in ROLES}
+        roles: dict[str, Any] = {role: tuple(map(rebound, getattr(self, role))) for role in ROLES}
         return replace(self, **roles)

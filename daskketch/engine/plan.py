@@ -10,7 +10,7 @@ from daskketch.sources.base import Part
 _TASK_BYTES = 256 << 20
 _BYTES_FOR_EACH_OF_STATE = 64  # so that making and summing accumulators is a small share of a task
 _OPENING_BYTES = 256 << 10  # what a part costs before its first byte
-_WORTH_A_THREAD = 4 << 20
+_LEAST_BYTES_TO_SPLIT = 4 << 20
 _FEWEST_STEPS = 16  # of a run with a checkpoint, which loses the steps that were under way
 _HELD_BY_A_SUM = 32 << 20
 
@@ -18,7 +18,7 @@ _HELD_BY_A_SUM = 32 << 20
 def cut(parts: Sequence[Part], threads: int, state_bytes: int) -> list[range]:
     """Runs of parts with about equal work, in a number that keeps all threads busy to the end."""
     work = _work(parts)
-    if len(parts) <= 1 or work.sum() < _WORTH_A_THREAD:
+    if len(parts) <= 1 or work.sum() < _LEAST_BYTES_TO_SPLIT:
         return [range(len(parts))]
     return _evenly(work, _task_count(work, threads, state_bytes))
 

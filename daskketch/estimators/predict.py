@@ -13,8 +13,8 @@ import pyarrow as pa
 from daskketch.design import values
 from daskketch.design.basis import Basis, Observed
 from daskketch.design.coding import coding_matrix
+from daskketch.design.data_warnings import zone_seen
 from daskketch.design.design import Design
-from daskketch.design.doubts import zone_seen
 from daskketch.design.model import Model
 from daskketch.design.rows import Product, Rows
 from daskketch.design.terms import Factor, Formula

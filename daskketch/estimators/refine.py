@@ -50,7 +50,7 @@ def _exact_job(fit: Regression, data: Any, options: Options) -> Job:
     estimator = "liml" if used.estimator == "liml" else "complete"
     options = replace(options, **kept, method="exact", seed=record.spec.seed, cov=cov, estimator=estimator)
     # If rows were dropped, other sketched terms may have been the cause, and must be read to drop the same ones.
-    formula = record.design.formula.vouched_by(fit.formula) if record.n_dropped else fit.formula
+    formula = record.design.formula.with_functions_of(fit.formula) if record.n_dropped else fit.formula
     return Job.on(open_data(data, options), replace(record.design, formula=formula), options)
 
 

@@ -1,4 +1,4 @@
-"""Answers from a random share of the row groups: `fraction=` and `precision=`."""
+"""Estimates from a random share of the row groups: `fraction=` and `precision=`."""
 
 import math
 import sys

@@ -88,5 +88,5 @@ def oversized(record: Record) -> list[str]:
         return []
     return [
         f"The sketch has at least as many rows as the data, {rows:,} against {nrows:,}, so it saves nothing "
-        'and can only add noise. Use method="exact".'
+        'and can only add error. Use method="exact".'
     ]

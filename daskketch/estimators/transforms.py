@@ -1,7 +1,7 @@
 """Learns the state of each stateful transform, as formulaic would from the whole table.
 
-A transform's lesson is a generator: it yields questions about the data, is sent their answers, and returns
-its state. Lessons that run side by side share their passes.
+Each transform has a generator, which yields requests for summary statistics, is sent those statistics, and
+returns the transform's state. Transforms that do not depend on each other share their passes.
 """
 
 import itertools
@@ -34,7 +34,7 @@ Result = TypeVar("Result")
 @dataclass(frozen=True)
 class _Requests:
     requests: list[SummaryRequest]
-    # The state so far, for questions about the call itself.
+    # The state so far, for summaries of the call itself.
     draft: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -51,37 +51,40 @@ def learn(design: Design, dataset: Dataset) -> Design:
         return design
     learners = {code: _learner(call, dataset.parts is not None) for code, call in calls.items()}
     pending: dict[str, _Requests] = {}
-    answers: dict[str, list[Any]] = {}
+    summaries: dict[str, list[Any]] = {}
     for number in itertools.count(1):
         inner_first = sorted(calls.keys() - states.keys(), key=lambda code: (len(code), code))
         for code in inner_first:
             if calls[code].inner <= states.keys():
-                reply: Any = answers[code] if pending.pop(code, None) else None
+                reply: Any = summaries[code] if pending.pop(code, None) else None
                 try:
                     pending[code] = learners[code].send(reply)
                 except StopIteration as end:
                     states[code] = end.value
         if not pending:
             break
-        drafts = {**states, **{code: ask.draft for code, ask in pending.items()}}
-        folds = [_fold(replace(design, states=drafts), calls[code], ask) for code, ask in pending.items()]
+        drafts = {**states, **{code: wanted.draft for code, wanted in pending.items()}}
+        folds = [
+            _fold(replace(design, states=drafts), calls[code], wanted) for code, wanted in pending.items()
+        ]
         title = "learning transforms" if number == 1 else f"learning transforms, pass {number}"
         dataset.allow_rereading()
-        answers = {
+        summaries = {
             code: each.state for code, each in zip(pending, dataset.run(*folds, title=title), strict=True)
         }
     return replace(design, states=states)
 
 
-def _fold(design: Design, call: Call, ask: _Requests) -> Fold:
+def _fold(design: Design, call: Call, wanted: _Requests) -> Fold:
     """Each call has a design of its own, so that a row which lacks one argument still counts for the others."""
-    subject = call.whole if ask.draft else call.argument
+    subject = call.whole if wanted.draft else call.argument
     formula, weights = (
         Formula("", exogenous=(Term((subject,)),)),
         design.weights if design.frequency else None,
     )
     return Fold(
-        replace(design, formula=formula, weights=weights, clusters=()), Summaries(subject.name, ask.requests)
+        replace(design, formula=formula, weights=weights, clusters=()),
+        Summaries(subject.name, wanted.requests),
     )
 
 
@@ -97,14 +100,14 @@ def _learner(call: Call, from_sample: bool) -> Learner[State]:
     return state
 
 
-def _ask(call: Call, size: int, windows: Any = None, refusal: str = "") -> Learner[Any]:
-    (answer,) = yield _Requests([SummaryRequest(size, windows, None, refusal)])
-    if answer is None:
+def _request(call: Call, size: int, windows: Any = None, refusal: str = "") -> Learner[Any]:
+    (summary,) = yield _Requests([SummaryRequest(size, windows, None, refusal)])
+    if summary is None:
         raise SketchError(
             f"No rows are left for {call.code!r} to learn from: the data are empty, no row passes the filters "
             "or lies within its bounds, or its argument is always missing."
         )
-    return answer
+    return summary
 
 
 def _scale(call: Call) -> Learner[State]:
@@ -114,7 +117,7 @@ def _scale(call: Call) -> Learner[State]:
     for name, given in (("center", center), ("scale", scale)):
         state[name] = None if isinstance(given, bool) else float(given)
     if center is True or scale is True:
-        rule = yield from _ask(call, 2)
+        rule = yield from _request(call, 2)
         if center is True:
             state["center"] = rule.mean
         if scale is True:
@@ -130,7 +133,7 @@ def _poly(call: Call) -> Learner[State]:
     degree = whole_number("degree", call.options["degree"], 1, MAX_DEGREE)
     if call.options["raw"]:
         return {}
-    rule = yield from _ask(call, degree + 1)
+    rule = yield from _request(call, degree + 1)
     diagonal, beside = rule.jacobi(degree + 1)
     if len(beside) < degree:
         raise ValueError(f"its argument has only {len(diagonal)} distinct values. The degree must be less.")
@@ -168,7 +171,7 @@ def _bs(call: Call) -> Learner[State]:
     knots = [] if options["knots"] is None else sorted(map(float, options["knots"]))
     if count or np.isinf([low, high]).any():
         window = (-np.inf, np.inf) if options["extrapolation"] in ("raise", "extend") else (low, high)
-        found = yield from _ask(call, MAX_BINS if count else 2, (window,))
+        found = yield from _request(call, MAX_BINS if count else 2, (window,))
         low, high = _filled(low, high, found)
         if count:
             knots = yield from _quantiles(call, found, np.linspace(0, 1, count + 2)[1:-1])
@@ -197,7 +200,7 @@ def _quantiles(call: Call, found: Histogram, shares: np.ndarray) -> Learner[list
         sizes = found.counts[chosen]
         wanted, ranks = wanted[unsure], ranks[unsure] + (np.cumsum(sizes) - sizes)[which]
         windows = tuple(zip(found.lows[chosen].tolist(), found.highs[chosen].tolist(), strict=True))
-        found = yield from _ask(call, MAX_BINS, windows)
+        found = yield from _request(call, MAX_BINS, windows)
         if found.counts.sum() != sizes.sum():
             raise SketchError("The data gave other rows in one pass than in another. They must not change.")
     below, above = np.split(values, 2)
@@ -215,10 +218,10 @@ def _cubic(call: Call) -> Learner[State]:
             f"{call.code!r} puts its knots at quantiles of the distinct values, and there are more than "
             f"{MAX_BINS:,} of those. Give knots= instead of df=, or use bs()."
         )
-        found = yield from _ask(call, MAX_BINS, ((low, high),), refusal)
+        found = yield from _request(call, MAX_BINS, ((low, high),), refusal)
         distinct, (low, high) = found.lows, _filled(low, high, found)
     elif np.isinf([low, high]).any():
-        low, high = _filled(low, high, (yield from _ask(call, 2, ((low, high),))))
+        low, high = _filled(low, high, (yield from _request(call, 2, ((low, high),))))
     settings = {name: options[name] for name in ("df", "knots", "constraints", "cyclic")}
     state: State = {"lower_bound": low, "upper_bound": high}
     BUILT_IN[call.function](distinct if len(distinct) else np.array([low]), _state=state, **settings)

@@ -24,7 +24,7 @@ def update(
 ) -> Record:
     operator = make_operator(record.spec)
     earlier = merging.resumed(operator, record)
-    design, lead = _vouched(record.design, terms), _leading_pass(record)
+    design, lead = _with_functions(record.design, terms), _leading_pass(record)
     reading = _reading_options(record, lead, options)
 
     source: Any = open_data(data, reading, lead.root)
@@ -78,7 +78,7 @@ def _reading_options(record: Record, lead: Provenance, given: Mapping[str, Any])
     return Options(**{**kept, **given})
 
 
-def _vouched(design: Design, terms: str | Sequence[str] | None) -> Design:
+def _with_functions(design: Design, terms: str | Sequence[str] | None) -> Design:
     """The design, with the caller's own functions for those of its factors that `terms` spells again."""
     if terms is None:
         return design
@@ -89,4 +89,4 @@ def _vouched(design: Design, terms: str | Sequence[str] | None) -> Design:
         again = formula_of_columns(list(terms), design.columns)
     if apart := merging.terms_apart(design, Design(again)):
         raise SketchError(f"terms= must be those that were sketched, but they differ in {listing(apart)}.")
-    return replace(design, formula=design.formula.vouched_by(again))
+    return replace(design, formula=design.formula.with_functions_of(again))

@@ -1,7 +1,7 @@
 """Whether the mean of J fits is biased.
 
 The mean has the bias of a fit on one sketch, which is large where a few rows have high leverage. The stack's
-bias is J times smaller, and to first order the two have the same noise, so their gap measures the bias.
+bias is J times smaller, and to first order the two have the same random error, so their gap measures the bias.
 """
 
 import numpy as np

@@ -103,7 +103,7 @@ def scores_of(values: np.ndarray, products: Products) -> np.ndarray:
 
 
 def effective_rows(influence: np.ndarray, copies: np.ndarray | None = None) -> np.ndarray:
-    """For each coefficient, the number of equally influential rows that its own rows are worth.
+    """For each coefficient, the equivalent number of equally influential rows.
 
     A row of the data that was drawn `copies` times still counts once.
     """

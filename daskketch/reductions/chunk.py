@@ -62,7 +62,7 @@ class Chunk:
     ) -> np.ndarray:
         """(column - shift) · scale at these rows, for each dense column.
 
-        `rows` and `scale` may have two axes, for several hands of interleaved rows.
+        `rows` and `scale` may have two axes, for several subsets of interleaved rows.
         """
         first, last, _ = columns.indices(len(self.slots))
         grid = np.atleast_2d(scale)
@@ -72,7 +72,7 @@ class Chunk:
         return out.reshape(len(out), *scale.shape)
 
     def gathered(self, rows: np.ndarray, keep: np.ndarray) -> "Chunk":
-        """A copy of these rows (hands, rounds), hand after hand."""
+        """A copy of these rows (subsets, strides), one subset after another."""
         numeric = self.tile(rows, np.ones(rows.shape), np.zeros(len(self.slots)), slice(1, None))
         rows = rows.ravel()
         return Chunk(
@@ -207,7 +207,7 @@ def _pack(
             for i in range(length):
                 out[c, 0, i] = (column[i] - centre) * scale[0, i]
             continue
-        # Hands take neighbouring rows, so they advance together and share each line of the cache.
+        # Subsets take neighbouring rows, so they advance together and share each line of the cache.
         for low in range(0, length, step):
             for subset in range(subsets):
                 for i in range(np.uint64(low), np.uint64(min(low + step, length))):

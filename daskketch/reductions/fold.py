@@ -23,7 +23,7 @@ ASSUMED_LEVELS = 100
 
 @dataclass(frozen=True, repr=False)
 class Partial:
-    """Once it is returned, nobody changes it: Dask may hand it out again after a fault."""
+    """Once it is returned, nobody changes it: Dask may use it again after a fault."""
 
     tally: Tally
     state: Any

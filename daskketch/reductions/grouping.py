@@ -33,7 +33,7 @@ class Grouping:
         if self.parts is not None:
             group = np.array([self.parts[piece.part]], np.uint64)
             return np.repeat(group.astype(np.uint32) if self.bands else mixed(frozen(group)), piece.nrows)
-        words = rows.clusters[self.clusters[0]]
+        hashes = rows.clusters[self.clusters[0]]
         for at in self.clusters[1:]:
-            words = mixed(frozen(words)) ^ rows.clusters[at]
-        return bands_of(frozen(words), self.bands) if self.bands else mixed(frozen(words))
+            hashes = mixed(frozen(hashes)) ^ rows.clusters[at]
+        return bands_of(frozen(hashes), self.bands) if self.bands else mixed(frozen(hashes))

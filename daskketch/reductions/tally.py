@@ -21,6 +21,8 @@ MAX_STATE_BYTES = 8 << 30
 
 @dataclass
 class Tally:
+    """The position of each column that a pass has met, with its exact count, sum and cross-product."""
+
     slots: dict[Cell, int] = field(default_factory=lambda: {Cell(): 0})
     table: np.ndarray = field(default_factory=lambda: np.zeros((32, 3)))  # by slot: rows, sum, cross-product
     observed: Observed = field(default_factory=Observed)
@@ -70,7 +72,7 @@ class Tally:
         )
 
     def slabs(self, rows: Rows, nbytes: Callable[[int], int]) -> Iterator[Slab | MatrixSlab]:
-        """Hand on each product of the rows with its slots, and count it. The caller must run it to its end."""
+        """Yield each term of the rows with its column positions, and count it. The caller must run it to its end."""
         check_width(self.slots, nbytes)  # the constant alone may be too large
         weight, response = _weighted(rows)
         self.has_cross &= response is not None

@@ -1,4 +1,4 @@
-"""Test results that print as tables."""
+"""How the results of tests print: those of restrictions, and those of instruments."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 
 from daskketch.inference import results
 from daskketch.report import numbers
-from daskketch.report.content import Content, Table
+from daskketch.report.content import Content, Fact, Table
 from daskketch.report.records import some
 from daskketch.report.summary import Summary
 
@@ -62,3 +62,39 @@ def spelled(R: np.ndarray, q: np.ndarray | None, names: Sequence[str]) -> tuple[
         left = left[2:] if left.startswith("+") else left.replace("- ", "-", 1)
         equations.append(f"{left} = {value:zg}")
     return tuple(equations)
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class InstrumentTest(Printable, results.InstrumentTest):
+    name: str
+    null: str
+    notes: tuple[str, ...]
+
+    def summary(self) -> Summary:
+        left = [("Statistic", numbers.statistic(self.statistic)), ("P-value", f"{self.pvalue:.3g}")]
+        right = _reference(self.distribution, self.df, self.cov)
+        return Summary(Content(self.name, left, right, [("Null", self.null)], (), self.notes, self.warnings))
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class ConfidenceSet(Printable, results.ConfidenceSet):
+    term: str
+    notes: tuple[str, ...]
+
+    def summary(self) -> Summary:
+        left = [("Term", self.term), ("Level", f"{100 * (1 - self.alpha):g}%")]
+        spans = " or ".join(f"[{low:.6g}, {high:.6g}]" for low, high in self.intervals)
+        notes = list(self.notes)
+        if not self.intervals:
+            notes.append("Every value is rejected, which is evidence against the instruments or the model.")
+        elif np.isinf(self.intervals).any():
+            notes.append("The instruments are too weak in these rows to bound the coefficient.")
+        right, details = _reference("F", self.df, self.cov), [("Values", spans or "none")]
+        return Summary(
+            Content("Anderson-Rubin Confidence Set", left, right, details, (), notes, self.warnings)
+        )
+
+
+def _reference(distribution: str, df: tuple[int, float], cov: str) -> list[Fact]:
+    degrees = " and ".join(numbers.degrees(each) for each in df[: 2 if distribution == "F" else 1])
+    return [("Distribution", distribution), ("df", degrees), ("Covariance Type", cov)]

@@ -1,22 +1,29 @@
-"""Draws coefficients, the J estimates behind one, and errors against the size of a sketch."""
+"""Draws coefficients, the J estimates behind one, and errors against the size of a sketch.
+
+Matplotlib is an extra, and its global settings are left alone.
+"""
 
 from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from daskketch.report import canvas
-from daskketch.report.canvas import COLOURS, GREY, MARKERS
+from daskketch.errors import SketchError
 from daskketch.report.escape import for_plot
 
+# Okabe and Ito's colours, which the colour-blind can tell apart. Markers do the same in grey.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+MARKERS = "osD^vPX<"
+GREY = "#666666"
 _LONGEST_LABEL = 44
 
 
 def draw_coefficients(tables: Mapping[str, pd.DataFrame], terms: Sequence[str], alpha: float, ax: Any) -> Any:
     """`tables` holds the tidy table of each fit, under its label."""
     count = len(tables)
-    ax = canvas.axes(ax, len(terms) * max(1, 0.55 * count) + (count > 1))
+    ax = _axes(ax, len(terms) * max(1, 0.55 * count) + (count > 1))
     ax.axvline(0, color=GREY, linewidth=0.8, linestyle=(0, (4, 3)))
     handles = []
     for k, table in enumerate(tables.values()):
@@ -28,7 +35,7 @@ def draw_coefficients(tables: Mapping[str, pd.DataFrame], terms: Sequence[str], 
     if count > 1:
         for place in range(0, len(terms), 2):
             ax.axhspan(place - 0.5, place + 0.5, color="#f4f4f4", linewidth=0, zorder=0)
-        canvas.legend(ax, handles, [for_plot(label) for label in tables])
+        _legend(ax, handles, [for_plot(label) for label in tables])
     ax.set_yticks(range(len(terms)), [_label(term) for term in terms])
     ax.set_ylim(len(terms) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)
@@ -44,7 +51,7 @@ def draw_sketches(
     """`each` ± `reach` are the sketches' intervals, and `pooled` is the term's row of the tidy table."""
     from matplotlib.ticker import MaxNLocator
 
-    ax, places = canvas.axes(ax), np.arange(len(each))
+    ax, places = _axes(ax), np.arange(len(each))
     band = ax.axhspan(pooled["conf_low"], pooled["conf_high"], color=COLOURS[0], alpha=0.18, linewidth=0)
     line = ax.axhline(pooled["estimate"], color=COLOURS[0], linewidth=1.3)
     points = ax.errorbar(places, each, reach, fmt="o", color="#333333", markersize=4, elinewidth=1)
@@ -54,7 +61,7 @@ def draw_sketches(
     lost = int(np.isnan(each).sum())
     ax.set_xlabel("Sketch" + (f" ({lost} of {len(each)} do not identify it)" if lost else ""))
     ax.set_ylabel(f"{_label(str(pooled.name))}\nEstimate and {_level(alpha)} interval")
-    canvas.legend(ax, [points, (band, line)], ["Each sketch", pooled_label])
+    _legend(ax, [points, (band, line)], ["Each sketch", pooled_label])
     return ax
 
 
@@ -64,7 +71,7 @@ def draw_errors(
     """`floor` is the full data's error, or zero. `marked` is a point on the curve, with its name."""
     from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-    ax = canvas.axes(ax)
+    ax = _axes(ax)
     ax.loglog(rows, errors, color=COLOURS[0], linewidth=1.6, label="Expected")
     ax.plot(*marked[1:], "o", color=COLOURS[1], markersize=6, label=marked[0])
     if floor:
@@ -78,7 +85,7 @@ def draw_errors(
     ax.grid(color="#e4e4e4", linewidth=0.6)
     ax.set_xlabel("Rows in all sketches, m × J")
     ax.set_ylabel(_label(label))
-    canvas.legend(ax, *ax.get_legend_handles_labels())
+    _legend(ax, *ax.get_legend_handles_labels())
     return ax
 
 
@@ -90,3 +97,31 @@ def _label(name: str) -> str:
     """A long name loses its middle: levels differ at the end."""
     half = _LONGEST_LABEL // 2
     return for_plot(name if len(name) <= _LONGEST_LABEL else f"{name[:half]}…{name[-half:]}")
+
+
+def require_matplotlib() -> None:
+    if find_spec("matplotlib") is None:
+        raise SketchError("Plots need matplotlib. Install it with: pip install matplotlib")
+
+
+def figure_options(nrows: float | None = None) -> dict[str, Any]:
+    """A text's width, and a height that gives room to each of `nrows` lines."""
+    height = 3.6 if nrows is None else min(1.1 + 0.3 * nrows, 40)
+    return {"figsize": (6.2, height), "layout": "constrained"}
+
+
+def _axes(ax: Any, nrows: float | None = None) -> Any:
+    if ax is None:
+        require_matplotlib()
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(**figure_options(nrows)).add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def _legend(ax: Any, handles: Any, labels: Any) -> None:
+    """Above the axes, where it hides nothing."""
+    columns = max(1, min(len(labels), 64 // (max(map(len, labels)) + 6)))
+    ax.legend(handles, labels, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False)

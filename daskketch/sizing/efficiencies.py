@@ -70,7 +70,7 @@ def _drawn(rate: Floats) -> _Weights:
     """Each row is drawn a Poisson number of times, and weighted by that number over its mean."""
     from scipy.stats import poisson
 
-    # An even grid over six or more standard deviations each way. It skips counts only where the law is wide.
+    # An even grid over six or more standard deviations each way. It skips counts only where the spread is wide.
     counts = np.floor(rate) + np.arange(-40, 41)[:, None] * np.maximum(1, np.floor(np.sqrt(rate) / 3))
     chance = poisson.pmf(counts, rate)
     return np.maximum(counts, 0) / rate, chance / chance.sum(axis=0)

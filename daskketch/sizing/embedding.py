@@ -10,14 +10,14 @@ from daskketch.errors import check_choice
 from daskketch.sizing import checks
 
 
-def m1_moments(n: float, p: int, totals: float) -> int:
+def m1_moments(n: float, p: int, moments: float) -> int:
     """Rows for each uniform sample, if the regressors have r = `moments` finite moments.
 
     m1 = (np)^(1 + 2/r) · log(p) / n  (Lee and Ng 2020, Proposition 1). It needs r > 2 to be below n.
     A size past n is returned with a warning.
     """
     n, p = checks.shape(n, p)
-    r = checks.above("moments", totals, 2)
+    r = checks.above("moments", moments, 2)
     return _sample_rows((n * p) ** (1 + 2 / r) * math.log(p) / n, n, p)
 
 

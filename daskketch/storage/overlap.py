@@ -77,14 +77,14 @@ def check_apart(sketches: Sequence[Sequence[Provenance]], one_response: bool) ->
     sizes = {first.file.size for first, _ in _sharing(files, lambda file: file.size)}
     files = [each for each in files if each.file.size in sizes]
     named_alike = _sharing(files, lambda file: (file.size, posixpath.basename(file.url)))
-    verdicts = [(pair, same_content(pair[0].file, pair[1].file)) for pair in named_alike]
-    for first, second in chain((pair for pair, same in verdicts if same), _sharing(files, content_mark)):
+    comparisons = [(pair, same_content(pair[0].file, pair[1].file)) for pair in named_alike]
+    for first, second in chain((pair for pair, same in comparisons if same), _sharing(files, content_mark)):
         raise SketchError(f"{second.file.url} is a copy of {first.file.url}, {_TWICE}. Leave one out.")
 
     _check_totals(sketches, one_response)
-    if doubtful := next((pair for pair, same in verdicts if same is None), None):
+    if undecided := next((pair for pair, same in comparisons if same is None), None):
         warn(
-            f"{doubtful[0].file.url} and {doubtful[1].file.url} have the same name and size, and could not be "
+            f"{undecided[0].file.url} and {undecided[1].file.url} have the same name and size, and could not be "
             "compared. If one is a copy of the other, its rows now count twice."
         )
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from daskketch.compressed import Compressed
 from daskketch.design.basis import Basis
+from daskketch.design.data_warnings import check_padding, column_warnings
 from daskketch.design.design import Design
-from daskketch.design.doubts import check_padding, doubts
 from daskketch.errors import SketchError, warn
 from daskketch.reductions.base import Operator, SketchSpec
 from daskketch.reductions.fold import Partial
@@ -69,11 +69,11 @@ class Record:
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """About columns that may not mean what the user takes them for."""
-        return tuple(doubts(self.design, self.basis))
+        return tuple(column_warnings(self.design, self.basis))
 
 
 def with_totals(provenance: tuple[Provenance, ...], partial: Partial) -> tuple[Provenance, ...]:
-    """Notes on the coverage of a single pass what its rows came to."""
+    """Adds the column totals of a single pass to its provenance."""
     if len(provenance) > 1 or not partial.tally.nrows:
         return provenance
     return tuple(replace(each, totals=totals_of(partial.tally.totals(False))) for each in provenance)

@@ -15,7 +15,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import daskketch as dsk
-from daskketch.design.clusters import cluster_words
+from daskketch.design.clusters import cluster_hashes
 from daskketch.sources.numerals import Numerals
 from daskketch.sources.parquet import pieces
 
@@ -174,11 +174,11 @@ def test_a_cluster_has_one_word_in_every_type():
     ids = [-3, 7, 2**63 + 1]
     words = [2**64 - 3, 7, 2**63 + 1]
     for column in (pa.array(ids, pa.decimal128(25, 0)), pa.array(ids, pa.decimal256(60, 12))):
-        assert cluster_words(column)[0].tolist() == words
-    assert cluster_words(Numerals(pa.array(map(str, ids))))[0].tolist() == words
+        assert cluster_hashes(column)[0].tolist() == words
+    assert cluster_hashes(Numerals(pa.array(map(str, ids))))[0].tolist() == words
     times = pa.array(1_700_000_000_000 + np.arange(2000), pa.timestamp("ms"))
     for unit in ("us", "ns"):
-        assert np.array_equal(cluster_words(times.cast(pa.timestamp(unit)))[0], cluster_words(times)[0])
+        assert np.array_equal(cluster_hashes(times.cast(pa.timestamp(unit)))[0], cluster_hashes(times)[0])
 
 
 def write_codes(folder, *files):

@@ -146,7 +146,7 @@ def advice(rng, A, m, J=1, q=3, **options):
     return " ".join(found.warnings)
 
 
-def test_the_advised_m_mends_the_fit():
+def test_the_advised_m_fixes_the_fit():
     rng, mended = np.random.default_rng(8), []
     A = draw(rng, 0.1, n=20_000)
     for _ in range(trials(30, 500)):
@@ -157,17 +157,17 @@ def test_the_advised_m_mends_the_fit():
     assert np.mean(mended) > 0.85
 
 
-def test_the_warning_judges_each_sketch_and_knows_when_stacking_mends_it():
+def test_the_warning_judges_each_sketch_and_knows_when_stacking_fixes_it():
     rng = np.random.default_rng(9)
     A = draw(rng, 0.1, n=20_000)
-    assert re.search("weak in each of the 20 sketches.*toward OLS.*'stack' mends it", advice(rng, A, 300, 20))
+    assert re.search("weak in each of the 20 sketches.*toward OLS.*'stack' fixes it", advice(rng, A, 300, 20))
     assert not advice(rng, A, 300, 20, combine="stack")
 
 
 def test_the_warning_knows_that_averaging_shrinks_the_errors_and_not_the_bias():
     rng = np.random.default_rng(10)
     A = draw(rng, 0.3, q=10, n=20_000)
-    assert re.search("leaves a bias of about.*'stack' mends it", advice(rng, A, 200, 30, q=10))
+    assert re.search("leaves a bias of about.*'stack' fixes it", advice(rng, A, 200, 30, q=10))
 
 
 def test_the_bias_that_the_warning_states_is_the_bias_of_the_average():

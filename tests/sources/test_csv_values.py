@@ -28,7 +28,7 @@ def test_a_stray_word_is_an_error_with_its_line(tmp_path, word, row):
         read(path, ["v"])
 
 
-def test_the_mends_of_a_stray_word_work(tmp_path):
+def test_the_fixes_of_a_stray_word_work(tmp_path):
     path = with_column(tmp_path, ["1", "2", "3+"])
     assert read(path, missing={"v": ["3+"]})["v"] == [1, 2, None]
     assert read(path, types={"v": "text"})["v"] == ["1", "2", "3+"]

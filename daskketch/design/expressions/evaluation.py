@@ -28,7 +28,7 @@ def evaluate(
 
     Rows outside `counted` may get any value.
     """
-    scope, tree = factor.vouched_scope(factor.code), parsed(factor.code)
+    scope, tree = factor.trusted_scope(factor.code), parsed(factor.code)
 
     def run(arrays: Sequence[Array], counted: np.ndarray | None = None) -> tuple[Outputs, np.ndarray | None]:
         inputs = dict(zip(factor.columns, map(Vector.of_column, arrays), strict=True))

@@ -1,4 +1,4 @@
-"""Refuses terms whose value in a row depends on other rows: each partition would get its own answer."""
+"""Refuses terms whose value in a row depends on other rows: each partition would give different values."""
 
 import ast
 from collections.abc import Callable, Mapping, Sequence
@@ -29,7 +29,7 @@ Outputs = Mapping[Any, Any]
 
 def check_code(factor: Factor) -> None:
     """What can be told before any row is read."""
-    scope = factor.vouched_scope(factor.code) or {}
+    scope = factor.trusted_scope(factor.code) or {}
     for node in ast.walk(parse(factor.code)):
         if not isinstance(node, ast.Call):
             continue

@@ -51,7 +51,7 @@ def _call(node: ast.Call, factor: Factor) -> Call:
             f"In {code!r}, the first argument must use columns, and the others must be constants."
         )
 
-    scope = factor.vouched_scope(factor.code)
+    scope = factor.trusted_scope(factor.code)
     try:
         given = options_of(function, *arguments_of(node.args[1:], node.keywords, scope))
     except Exception as error:

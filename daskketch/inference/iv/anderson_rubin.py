@@ -71,7 +71,7 @@ def _variance(form: ReducedForm, weights: np.ndarray) -> Variance:
 
 
 def _near_ends(form: ReducedForm, alpha: float) -> np.ndarray:
-    """Angles near every one at which the test's verdict changes.
+    """Angles near every one at which the test's decision changes.
 
     Along t = tan(angle), the coefficients g are linear and their covariance V is quadratic, or nearly so.
     Then g'V⁻¹g = c where c·V - g·g' is singular, which is a quadratic eigenvalue problem.

@@ -31,7 +31,7 @@ def first_stage_test(
     statistic = np.nan
     if excluded <= spread.rank:
         statistic = float(np.mean([wald(stage.params[tested], covariance) for stage in stages]))
-    # Independent sketches share the full data's noise, so in the worst case they are one test.
+    # Independent sketches share the full data's sampling error, so in the worst case they are one test.
     test = f_reference(statistic, excluded, spread, tested, tests=1 if problem.data.independent else J)
 
     # The last column of each corner is what the instruments explain; the others are their partialled factor.

@@ -1,6 +1,6 @@
 """The auxiliary regressions behind every test, on all J sketches stacked.
 
-Each is an OLS fit on the sketch's rows, so `variance` gives it the covariance that their law calls for.
+Each is an OLS fit on the sketch's rows, so `variance` gives it the covariance that their kind calls for.
 """
 
 from collections.abc import Mapping
@@ -46,7 +46,7 @@ class ReducedForm:
 
     @classmethod
     def of(cls, problem: Problem, estimate: Estimate) -> "ReducedForm":
-        if problem.data.kind is SketchKind.GREEDY:  # its witness serves no variance for the population
+        if problem.data.kind is SketchKind.GREEDY:  # its auxiliary sketch gives no population variance
             problem = replace(problem, data=replace(problem.data, auxiliary_sketch=None))
         columns, count = tuple(estimate.columns.tolist()), len(estimate.first_stage)
         model = Model(problem.response, columns[:-count], columns[-count:], estimate.instruments)

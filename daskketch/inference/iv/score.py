@@ -1,6 +1,6 @@
 """The whole score of an overidentified fit, which allows for instruments that disagree.
 
-The textbook's score x̂·e presumes that Z'e is zero in the data. Where it is not, the noise of the first stage
+The textbook's score x̂·e presumes that Z'e is zero in the data. Where it is not, the error of the first stage
 moves the estimate too. Write v = x - x̂, ê for the fit of e on Z, and u = e - ê. A row's score is then
 
     2SLS:  x̂·e + v·ê

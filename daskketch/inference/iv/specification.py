@@ -57,7 +57,7 @@ def _overidentification(form: ReducedForm, cov: str) -> InstrumentTest:
         )
     regressors = np.eye(form.endogenous + 1)[:, :-1]
     if covariance_for(form.problem.setting, cov) is Covariance.BANDS:
-        # With so few bands the χ² law is far off, and Hotelling's holds for the unrestricted residuals.
+        # With so few bands the χ² distribution is far off. Hotelling's holds for the unrestricted residuals.
         spread = form.variance(residual, cov)
         test = f_tested(
             form.distance(residual, spread, regressors), count, spread, cov, slice(-form.excluded, None)

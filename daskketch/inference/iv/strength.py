@@ -1,4 +1,4 @@
-"""The warning that instruments are weak, and what would mend it.
+"""The warning that instruments are weak, and what would fix it.
 
 The effective F of q instruments is about 1 + μ²/q. The concentration μ² grows as the first stage's variance
 falls, so a sketch has only a share of the full data's, and an average of J fits has the bias of one.
@@ -126,7 +126,7 @@ def _remedy(solution: Solution, estimate: Estimate, least: float) -> str:
         stages = _first_stages(problem, stack, replace(estimate.options, combine="stack"))
     strength = _strength([stack], stages)
     if len(fits) > 1 and strength >= least:
-        return f"combine='stack' mends it with no new pass: its effective F is {strength:.3g}."
+        return f"combine='stack' fixes it with no new pass: its effective F is {strength:.3g}."
 
     count = len(model.instruments) - len(model.endogenous) + 1
     gain = min(stage.full_gain for stage in stages)
@@ -138,18 +138,18 @@ def _remedy(solution: Solution, estimate: Estimate, least: float) -> str:
     exact = "method='exact' on all row groups" if problem.data.partly_read else "method='exact'"
     more = "a larger fraction" if problem.data.partly_read else "a larger m"
     if 1 + high < least:
-        return f"{stacking}Even all rows would be weak, with {reach}, so no m mends it."
+        return f"{stacking}Even all rows would be weak, with {reach}, so no m fixes it."
     if 1 + low < least:
-        doubt = f"All rows would give {reach}, so even they may be weak."
-        return f"{stacking}{doubt} A fit on more will tell: use {more}, or {exact}."
+        caveat = f"All rows would give {reach}, so even they may be weak."
+        return f"{stacking}{caveat} A fit on more will tell: use {more}, or {exact}."
 
     aim = (np.sqrt(least - 1) - special.ndtri(_TAIL) / np.sqrt(count)) ** 2  # which leaves room for chance
     remedy = exact
     if low > aim and data.kind is not SketchKind.GREEDY and not problem.data.partly_read:
-        # The variance is the full fit's own, plus noise that falls as 1/m.
+        # The variance is the full fit's own, plus a sketching variance that falls as 1/m.
         rows = _rough(len(data.rows) * (gain - 1) / (low / aim - 1))
         remedy = f"m={rows} with J=1, or {exact}" if len(data.rows) < rows < data.totals.nrows else exact
-    return f"{stacking}All rows would give {reach}. To mend it, use {remedy}."
+    return f"{stacking}All rows would give {reach}. To fix it, use {remedy}."
 
 
 def _concentration(strength: float, count: int, chance: float) -> float:

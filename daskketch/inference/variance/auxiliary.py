@@ -25,7 +25,7 @@ def full_variance(auxiliary_sketch: np.ndarray, fits: Sequence[BlockFit]) -> tup
     M, squares = len(residuals), residuals**2
     level = np.full(M, squares.mean())
     effective = effective_rows(influence)
-    doubt = column_squares(influence) * np.sqrt(ratio(np.var(squares), effective))
+    error = column_squares(influence) * np.sqrt(ratio(np.var(squares), effective))
     squares = raise_thin(squares, level, influence, is_thin(effective, M))
     metric = triangle(np.concatenate([fit.root.T for fit in fits]))
     white = influence @ invert(metric)
@@ -43,4 +43,4 @@ def full_variance(auxiliary_sketch: np.ndarray, fits: Sequence[BlockFit]) -> tup
         excess = scores.T @ scores + (white.T * raised) @ white - mixing_variance(values, products)
     excess /= max(1 - 3 / M, 0.5)
     nobs = fits[0].block.data.totals.nobs
-    return from_white(excess, metric) * (nobs / max(nobs - fits[0].p, 1)), doubt
+    return from_white(excess, metric) * (nobs / max(nobs - fits[0].p, 1)), error

@@ -56,7 +56,7 @@ def band_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOption
         full = full_given_total(total.diagonal(), sketching_variance.diagonal(), least, df)
         clustered = _beyond_sketching(total.diagonal(), sketching_variance.diagonal(), df)
     if data.share_read is not None and options.target == "sample":
-        # Reading more groups removes the variance between them, and leaves the sketch's noise.
+        # Reading more groups removes the variance between them, and leaves the sketching variance.
         total = (1 - data.share_read) * total + data.share_read * sketching_variance
 
     alone = unseen.diagonal() > 1e-6 * total.diagonal()
@@ -68,7 +68,7 @@ def band_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOption
 
 
 def _beyond_sketching(total: np.ndarray, sketching_variance: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """What the sketch's noise leaves of each variance, where that is known to within a quarter; else NaN."""
+    """Each variance less the sketching variance, where that is known to within a quarter; else NaN."""
     rest = (total - sketching_variance).clip(0)
     error = np.sqrt(2 / df * sketching_variance * (sketching_variance + 2 * rest))
     return np.where(rest > 4 * error, rest, np.nan)

@@ -93,17 +93,17 @@ def raise_thin(
 
 def heteroskedastic(fits: Sequence[BlockFit], expected: Sequence[np.ndarray]) -> np.ndarray:
     """Coefficients whose robust variance exceeds the classical one by much, and beyond chance."""
-    classical, excess, sketching_variance, effective = np.zeros((4, fits[0].p))
+    classical, excess, excess_variance, effective = np.zeros((4, fits[0].p))
     for fit, level in zip(fits, expected, strict=True):
         parts = fit.influence**2 * level[:, None]
         surprise = ratio(fit.residuals**2 * (fit.block.count / fit.df), level, 1.0) - 1
         classical += parts.sum(axis=0)
         excess += surprise @ parts
-        sketching_variance += column_squares(parts) * np.mean(surprise**2)
+        excess_variance += column_squares(parts) * np.mean(surprise**2)
         effective += fit.effective_rows
     return (
         (excess > (UNDERSTATED - 1) * classical)
-        & (excess > 4 * np.sqrt(sketching_variance))
+        & (excess > 4 * np.sqrt(excess_variance))
         & (effective > THIN_ROWS)
     )
 
@@ -111,6 +111,6 @@ def heteroskedastic(fits: Sequence[BlockFit], expected: Sequence[np.ndarray]) ->
 def full_given_total(
     total: np.ndarray, sketching_variance: np.ndarray, homoskedastic: np.ndarray, df: np.ndarray | float
 ) -> np.ndarray:
-    """The full fit's variances: what the sketch's noise leaves of the total, where that is beyond chance."""
+    """The full fit's variances: the total less the sketching variance, where that is beyond chance."""
     rest = total - sketching_variance
     return np.where(rest - homoskedastic > 3 * sketching_variance * np.sqrt(2 / df), rest, homoskedastic)

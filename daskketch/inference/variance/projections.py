@@ -1,6 +1,6 @@
 """Variances for countsketches and dense projections.
 
-The variance for the population is the sketch's noise about the full fit, plus the full fit's own.
+The variance for the population is the sketching variance about the full fit, plus the full fit's own.
 """
 
 from collections.abc import Sequence
@@ -89,7 +89,7 @@ def sketch_variance(fit: BlockFit) -> np.ndarray:
 
 
 def homoskedastic_full(fits: Sequence[BlockFit], sketch_variances: Sequence[np.ndarray]) -> np.ndarray:
-    """σ²(X'X)⁻¹ of the full data: the noise is (n - p)/(k - p) times it."""
+    """σ²(X'X)⁻¹ of the full data: the sketching variance is (n - p)/(k - p) times it."""
     if fits[0].whole_score:
         sketch_variances = [sketch_variance(replace(fit, whole_score=())) for fit in fits]
     spare = max(fits[0].block.data.totals.nobs - fits[0].p, 1)
@@ -107,30 +107,30 @@ def with_full_variance(
     homoskedastic: np.ndarray,
     parts: int,
 ) -> Variance:
-    """Add the full fit's own variance to the noise of the mean, and `parts` times it to each sketch's."""
+    """Add the full fit's own variance to that of the mean, and `parts` times it to each sketch's."""
     data, sketching_variance, df = problem.data, of_mean(sketch_variances), residual_df(fits)
     rows = data.rows if data.auxiliary_sketch is None and shows_full_variance(data) else data.auxiliary_sketch
     full, plain, warnings = homoskedastic, homoskedastic.diagonal(), []
     total = sketching_variance.diagonal() + plain
     if rows is not None:
-        robust, doubt = full_variance(rows, fits)
+        robust, error = full_variance(rows, fits)
         excess = robust.diagonal() - plain
         if options.cov == "classical":
-            understated = (excess > (UNDERSTATED - 1) * total) & (excess > 4 * doubt)
+            understated = (excess > (UNDERSTATED - 1) * total) & (excess > 4 * error)
             warnings = _classical_warning(problem, fits[0], understated)
-        elif options.estimator in ("complete", "liml") or (doubt < total / 5).all():
+        elif options.estimator in ("complete", "liml") or (error < total / 5).all():
             full = robust
         else:
-            # A partial estimator can be so precise that the doubt would swamp its variance.
-            if (excess > np.sqrt(2 * np.log(3 * len(df))) * doubt).any():
+            # A partial estimator can be so precise that this error would swamp its variance.
+            if (excess > np.sqrt(2 * np.log(3 * len(df))) * error).any():
                 full = robust
-            if (unsure := (doubt >= total / 5) & (plain > total / 10) & shown(problem, fits[0])).any():
+            if (unsure := (error >= total / 5) & (plain > total / 10) & shown(problem, fits[0])).any():
                 warnings.append(
                     f"The errors of {named(problem, fits[0], unsure)} rest much on the full fit's own "
                     "variance, which this sketch is too small to estimate well if the data are "
                     "heteroskedastic. Use a larger m, or estimator='complete'."
                 )
-        plain = np.where(excess > 3 * doubt, full.diagonal(), plain)
+        plain = np.where(excess > 3 * error, full.diagonal(), plain)
     elif options.cov == "robust" and (plain > total / 100).any():
         warnings.append(
             "This sketch cannot show how heteroskedastic the data are, so the full fit's part of the "

@@ -136,7 +136,7 @@ def _greedy(
 
 
 def _fit_on_auxiliary(fit: BlockFit) -> BlockFit | None:
-    """A stand-in for the full fit, where the witness has the data's own cross-products."""
+    """A stand-in for the full fit, where the auxiliary sketch has the data's own cross-products."""
     data = fit.block.data
     if data.auxiliary_sketch is None or data.totals.frequency:
         return None

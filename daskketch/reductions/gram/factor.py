@@ -218,7 +218,7 @@ class GramFactor:
         return shifted, order[np.searchsorted(keys, keys[shifted] - _SHIFTED + _INDICATOR, sorter=order)]
 
     def result(self, width: int) -> tuple[np.ndarray, np.ndarray]:
-        """F with F'F = A'A, whose constant column is zero below the first row; and each column's noise."""
+        """F with F'F = A'A, whose constant column is zero below the first row; and each column's rounding error."""
         if not self.nrows:
             return np.zeros((0, width)), np.zeros(width)
         left, right = self._top()

@@ -21,7 +21,7 @@ def join_groups(states: Sequence[GramFactors], slots: Sequence[np.ndarray]) -> G
 
 
 class Exact(Operator[GramFactors]):
-    """Keeps one factor, or one for each band if the recipe has bands. It ignores m and J."""
+    """Keeps one factor, or one for each band if the spec has bands. It ignores m and J."""
 
     kind = SketchKind.EXACT
     supports_bands = True

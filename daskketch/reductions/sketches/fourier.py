@@ -18,7 +18,7 @@ from daskketch.reductions.sketches.projection import BlockProjection
 class _Transform(BlockProjection):
     @abstractmethod
     def outputs(self, panel: np.ndarray, first: int, signs: np.ndarray, picks: np.ndarray) -> np.ndarray:
-        """(columns, J, m): outputs `picks[j]` of the transform of each column's hand times `signs[j]`.
+        """(columns, J, m): outputs `picks[j]` of the transform of each column's subset times `signs[j]`.
 
         The panel is the part of the block from `first` on, and the rest is zero.
         """
@@ -29,12 +29,12 @@ class _Transform(BlockProjection):
         return min(max(1 << (self.spec.m - 1).bit_length(), 2**12), 2**16)
 
     def multiplier(self, key: str, block: int, first: int, rows: np.ndarray) -> Callable[..., np.ndarray]:
-        m, J, rounds = self.spec.m, self.spec.J, rows.shape[1]
+        m, J, strides = self.spec.m, self.spec.J, rows.shape[1]
         seed, method = self.spec.seed, self.spec.method
         bits = row_bits(
-            stream_key(seed, method, "signs", key), (block * self.block_rows + first) * J, rounds * J
+            stream_key(seed, method, "signs", key), (block * self.block_rows + first) * J, strides * J
         )
-        signs = np.ascontiguousarray(_signs(bits).reshape(rounds, J).T)
+        signs = np.ascontiguousarray(_signs(bits).reshape(strides, J).T)
         bits = row_bits(stream_key(seed, method, "draws", key), block * m * J, m * J).reshape(J, m)
         picks, fresh = bits & np.uint64(self.block_rows - 1), _signs(bits)
 

@@ -106,7 +106,7 @@ class Scored(Sampler):
 
 
 class Greedy(Scored):
-    """The rows are not scaled, and go to the sketches in turn. A witness stands for the rest of the data."""
+    """Unscaled rows go to the sketches in turn. An auxiliary sketch stands for the rest of the data."""
 
     kind = SketchKind.GREEDY
 

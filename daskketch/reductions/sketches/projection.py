@@ -1,4 +1,4 @@
-"""What the dense projections share: dealing rows to disjoint sketches, and carrying a witness."""
+"""What the dense projections share: assigning rows to disjoint sketches, and an auxiliary countsketch."""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
@@ -22,7 +22,7 @@ _PANEL_VALUES = 2**18
 class Projected:
     auxiliary_sketch: Any
     columns: np.ndarray  # (d, mJ): the sketch so far, transposed, with room to spare
-    factors: GramFactors = field(default_factory=dict)  # rows still to be projected, by hand
+    factors: GramFactors = field(default_factory=dict)  # rows still to be projected, for each subset
     digest: int = 0  # names those rows, in any order
 
 
@@ -32,28 +32,28 @@ class Projection(Operator[Projected]):
     def __init__(self, spec: SketchSpec) -> None:
         super().__init__(spec)
         self._auxiliary = AuxiliarySketch(spec)
-        self.subsets = 1 if spec.independent else spec.J  # the rows are dealt into this many sets
+        self.subsets = 1 if spec.independent else spec.J  # the rows are split into this many sets
 
     @abstractmethod
     def project(self, state: Projected, batch: Batch, chunk: Chunk) -> None: ...
 
-    def row_indices(self, key: str, first: int, rounds: int) -> np.ndarray:
-        """(hands, rounds): the source row that each hand gets in each round from `first` on.
+    def row_indices(self, key: str, first: int, strides: int) -> np.ndarray:
+        """(subsets, strides): the source's row indices for each subset, from stride `first` on.
 
-        A round deals consecutive rows, one to each hand, starting at a random hand. So the hands are of
-        one size, no period in the data lines up with them, and a row's place needs no other row's.
+        A stride is as many consecutive rows as there are subsets, assigned in turn from a random subset. So the
+        subsets have one size, no period in the data lines up with them, and each row is placed independently.
         """
         if self.subsets == 1:
-            return np.arange(first, first + rounds)[None]
-        bits = row_bits(stream_key(self.spec.seed, "deal", key), first, rounds)
+            return np.arange(first, first + strides)[None]
+        bits = row_bits(stream_key(self.spec.seed, "deal", key), first, strides)
         turns = (bits % np.uint64(self.subsets)).view(np.int64)
         rows = np.arange(self.subsets)[:, None] + turns
         rows -= self.subsets * (rows >= self.subsets)
-        rows += self.subsets * np.arange(first, first + rounds)
+        rows += self.subsets * np.arange(first, first + strides)
         return rows
 
-    def rounds(self, batch: Batch, chunk: Chunk) -> tuple[int, int]:
-        """The first round that deals from the chunk, and the one after the last."""
+    def strides(self, batch: Batch, chunk: Chunk) -> tuple[int, int]:
+        """The first stride that overlaps the chunk, and the one after the last."""
         origin = batch.offset + chunk.start
         return origin // self.subsets, -(-(origin + chunk.nrows) // self.subsets)
 
@@ -100,7 +100,7 @@ class Projection(Operator[Projected]):
 
 
 class BlockProjection(Projection):
-    """Multiplies fixed blocks of each hand's rows by a random matrix, and adds up the products.
+    """Multiplies fixed blocks of each subset's rows by a random matrix, and adds up the products.
 
     Rows that are absent or dropped count as zeros, so the way that rows are batched changes nothing.
     """
@@ -108,13 +108,13 @@ class BlockProjection(Projection):
     @property
     @abstractmethod
     def block_rows(self) -> int:
-        """The rounds in a block."""
+        """The strides in a block."""
 
     @abstractmethod
     def multiplier(self, key: str, block: int, first: int, rows: np.ndarray) -> Any:
-        """A function from a panel (columns, hands, rounds) to its sketches (columns, J, m).
+        """A function from a panel (columns, subsets, strides) to its sketches (columns, J, m).
 
-        The panel starts `first` rounds into the block and holds the source's `rows` (hands, rounds).
+        The panel starts `first` strides into the block and holds the source's `rows` (subsets, strides).
         """
 
     @property
@@ -128,7 +128,7 @@ class BlockProjection(Projection):
             more = max(width - len(state.columns), len(state.columns) // 4)
             state.columns = np.pad(state.columns, ((0, more), (0, 0)))
 
-        start, stop = self.rounds(batch, chunk)
+        start, stop = self.strides(batch, chunk)
         size = self.block_rows
         for block in range(start // size, -(-stop // size)):
             first, last = max(start, block * size), min(stop, (block + 1) * size)

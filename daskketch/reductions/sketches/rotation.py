@@ -1,6 +1,6 @@
 """Gaussian and Haar projections.
 
-Their law does not change if the rows are rotated first, so each is applied to the exact factor R in
+Their distribution does not change if the rows are rotated first, so each is applied to the exact factor R in
 place of the data. That costs O(nd²), where the m×n product would cost O(ndm).
 """
 
@@ -24,7 +24,7 @@ class Gaussian(Projection):
 
         subsets = [chunk.kept]
         if self.subsets > 1:
-            start, stop = self.rounds(batch, chunk)
+            start, stop = self.strides(batch, chunk)
             rows, live = within(batch, chunk, self.row_indices(batch.key, start, stop - start))
             chunk, subsets = chunk.gathered(rows, live), []
             for subset, counts in enumerate(live):
@@ -89,7 +89,7 @@ def _canonical(rows: np.ndarray) -> np.ndarray:
     root[0] = rows[0] * np.sign(rows[0, 0])
     centred = rows[1:, 1:]
     if centred.size:
-        scale = np.linalg.norm(centred, axis=0) + 1e-6 * np.abs(rows[0, 1:])  # a constant column is all noise
+        scale = np.linalg.norm(centred, axis=0) + 1e-6 * np.abs(rows[0, 1:])  # a constant is all rounding
         left, _, right = np.linalg.svd(centred / np.where(scale > 0, scale, 1), full_matrices=False)
         root[1:, 1:] = right.T @ (left.T @ centred)
     return root

@@ -25,11 +25,11 @@ class _Signs(BlockProjection):
         return min(max(_BLOCK_ENTRIES // (self.spec.m * self.spec.J), 64), 4096)
 
     def multiplier(self, key: str, block: int, first: int, rows: np.ndarray) -> Callable[..., np.ndarray]:
-        m, J, rounds = self.spec.m, self.spec.J, rows.shape[1]
+        m, J, strides = self.spec.m, self.spec.J, rows.shape[1]
         words = -(-m // self.entries_per_word)
         stream = stream_key(self.spec.seed, self.spec.method, key)
-        bits = row_bits(stream, (block * self.block_rows + first) * J * words, rounds * J * words)
-        matrices = self.entries(bits).reshape(rounds, J, -1)[:, :, :m].transpose(1, 0, 2)
+        bits = row_bits(stream, (block * self.block_rows + first) * J * words, strides * J * words)
+        matrices = self.entries(bits).reshape(strides, J, -1)[:, :, :m].transpose(1, 0, 2)
         return lambda panel: np.matmul(panel.transpose(1, 0, 2), matrices).transpose(1, 0, 2)
 
     def slow_seconds(self, nrows: int, width: int) -> float:

@@ -12,7 +12,7 @@ from daskketch.reductions.base import Reduction
 from daskketch.reductions.batch import Batch
 from daskketch.reductions.statistics.distributions import Histogram, Quadrature
 
-Answers = list[Any]  # a summary for each question; None until it meets a row
+SummaryList = list[Any]  # a summary for each request; None until it meets a row
 _SLICE = 1 << 16  # rows: a quadrature sweeps them many times, so they should stay in cache
 
 
@@ -37,8 +37,8 @@ class SummaryRequest:
             return None
         return Histogram.of(values[inside], None if counts is None else counts[inside], self.size)
 
-    def joined(self, answers: Sequence[Any]) -> Any:
-        found = [answer for answer in answers if answer is not None]
+    def joined(self, summaries: Sequence[Any]) -> Any:
+        found = [summary for summary in summaries if summary is not None]
         if len(found) > 1:
             found = [type(found[0]).joined(found, self.size)]
         if found and self.refusal and found[0].shift:
@@ -46,7 +46,7 @@ class SummaryRequest:
         return found[0] if found else None
 
 
-class Summaries(Reduction[Answers]):
+class Summaries(Reduction[SummaryList]):
     """Summaries of one factor, which is the only term of its design."""
 
     whole_rows = False
@@ -54,10 +54,10 @@ class Summaries(Reduction[Answers]):
     def __init__(self, name: str, asked: Sequence[SummaryRequest]) -> None:
         self.name, self.asked = name, list(asked)
 
-    def start(self) -> Answers:
+    def start(self) -> SummaryList:
         return [None] * len(self.asked)
 
-    def absorb(self, state: Answers, batch: Batch) -> None:
+    def absorb(self, state: SummaryList, batch: Batch) -> None:
         kept = slice(None) if batch.keep is None else batch.keep
         counts = None if batch.weight is None else batch.weight[kept]
         slabs = list(batch.slabs)
@@ -68,7 +68,7 @@ class Summaries(Reduction[Answers]):
             values = slab.values[kept].astype(np.float64, copy=False)
             state[at] = asked.joined([state[at], asked.about(values, counts)])
 
-    def combine(self, states: Sequence[Answers], slots: Sequence[np.ndarray], width: int) -> Answers:
+    def combine(self, states: Sequence[SummaryList], slots: Sequence[np.ndarray], width: int) -> SummaryList:
         return [request.joined([state[at] for state in states]) for at, request in enumerate(self.asked)]
 
     def nbytes(self, width: int) -> int:

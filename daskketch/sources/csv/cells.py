@@ -8,8 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskketch.sources.csv.encoding import decode
-from daskketch.sources.csv.missing import USUAL
-from daskketch.sources.csv.options import option
+from daskketch.sources.csv.options import USUAL_MISSING, option
 
 _PADDING = " \t\r\n\0\xa0\u202f\u3000\ufeff"
 _QUOTED_AFTER_SPACE = r'^ +"(.*)" *$'
@@ -93,7 +92,7 @@ def without(text: pa.Array, spellings: Iterable[str]) -> pa.Array:
 
 
 def without_usual(text: pa.Array) -> pa.Array:
-    return null_where(text, pc.is_in(pc.ascii_lower(text), pa.array(USUAL)))
+    return null_where(text, pc.is_in(pc.ascii_lower(text), pa.array(USUAL_MISSING)))
 
 
 def matches(text: pa.Array, pattern: str | re.Pattern[str]) -> pa.Array:

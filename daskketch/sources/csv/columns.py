@@ -23,8 +23,7 @@ from daskketch.sources.csv.cells import (
     without_usual,
 )
 from daskketch.sources.csv.layout import Layout
-from daskketch.sources.csv.missing import AMONG_TEXT
-from daskketch.sources.csv.options import CsvOptions, option
+from daskketch.sources.csv.options import MISSING_AMONG_TEXT, CsvOptions, option
 from daskketch.sources.numerals import Numerals
 
 KINDS = {
@@ -138,7 +137,7 @@ class Converter:
 
     def _levels(self, cells: pa.Array, name: str, dtype: ColumnType, coded: bool) -> pa.Array:
         stated = self._options.missing_in(name)
-        usual = AMONG_TEXT - {"NA"} if dtype.country_codes else AMONG_TEXT
+        usual = MISSING_AMONG_TEXT - {"NA"} if dtype.country_codes else MISSING_AMONG_TEXT
 
         def clean(distinct: pa.Array) -> pa.Array:
             text = without(as_text(distinct, self._layout.encoding), usual if stated is None else stated)

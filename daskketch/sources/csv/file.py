@@ -13,8 +13,7 @@ from daskketch.sources.base import Input
 from daskketch.sources.csv.blocks import BLOCK_BYTES, Block, UnendedRow, read_blocks
 from daskketch.sources.csv.footer import find_totals
 from daskketch.sources.csv.layout import Layout, read_layout
-from daskketch.sources.csv.missing import AMONG_TEXT
-from daskketch.sources.csv.options import CsvOptions, option
+from daskketch.sources.csv.options import MISSING_AMONG_TEXT, CsvOptions, option
 from daskketch.sources.csv.rows import count_lines
 from daskketch.sources.csv.streams import Stream
 from daskketch.sources.stores.storage import Storage
@@ -66,7 +65,7 @@ class CsvFile:
         `known` is the file's layout, if that has been worked out: in a very wide file it takes seconds.
         """
         # The parser drops the spellings that mean missing in every column; each column sees to the rest.
-        usual = AMONG_TEXT - {"NA"} if keep_na else AMONG_TEXT
+        usual = MISSING_AMONG_TEXT - {"NA"} if keep_na else MISSING_AMONG_TEXT
         nulls = list(usual) if self._options.missing is None else [""]
         with self._stream() as stream:
             if start and not stream.plain:

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 from daskketch.errors import SketchError
 from daskketch.sources.csv.encoding import decode
-from daskketch.sources.csv.missing import USUAL
-from daskketch.sources.csv.options import CsvOptions, option
+from daskketch.sources.csv.options import USUAL_MISSING, CsvOptions, option
 from daskketch.sources.csv.rows import Dialect
 from daskketch.sources.csv.streams import HEAD_BYTES, Stream
 
@@ -212,7 +211,7 @@ def _find_header(rows: list[Row], origin: str) -> int:
 
 
 def _is_filled(cell: str) -> bool:
-    return cell.lower() not in USUAL
+    return cell.lower() not in USUAL_MISSING
 
 
 def _names_are_numbers(cells: list[str]) -> bool:

@@ -11,6 +11,31 @@ TYPES = ("number", "text", "boolean", "date", "timestamp")
 COMPRESSIONS = ("none", "gzip", "bz2", "zstd", "xz", "zip")
 OTHER_MARK = {".": ",", ",": "."}
 
+# The spellings of a missing value.
+# In any letter case, among numbers, dates and booleans. A lone dash is absent: accountants write it for 0.
+USUAL_MISSING = frozenset(
+    [
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "#n/a",
+        "#na",
+        "<na>",
+        "nan",
+        "-nan",
+        "nat",
+        "null",
+        "(null)",
+        "none",
+        "\\n",
+        ".",
+        "?",
+    ]
+)
+# Exactly so, among text, where "None", "Na" and "?" can be real levels.
+MISSING_AMONG_TEXT = frozenset(["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N"])
+
 
 def option(**settings: object) -> str:
     """Settings as the user would type them, for a message."""

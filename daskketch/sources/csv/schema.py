@@ -14,7 +14,7 @@ from daskketch.sources.csv.options import CsvOptions
 from daskketch.sources.csv.reader import Split
 from daskketch.sources.stores.storage import Storage
 
-# A column with no value in this much data is taken for numbers; text found later is an error with a mend.
+# A column with no value in this much data is taken for numbers; text found later is an error naming the fix.
 SEARCHED_BYTES = 1 << 29
 _COST_OF_A_FILE = 1 << 20
 _SPREAD = 8

@@ -21,7 +21,7 @@ class DatasetSchema(Mapping[str, Kind]):
         self._kinds: dict[str, Kind] = {}
         self._unsettled: set[str] = set()
         self._probed = False
-        self.witnesses: dict[str, str] = {}  # for each column, the file that its kind was taken from
+        self.typed_by: dict[str, str] = {}  # for each column, the file that its kind was taken from
         self.zones: dict[str, str] = {}  # for each column of times with a zone, its zone in that file
         self.index_columns: set[str] = set()
 
@@ -46,7 +46,7 @@ class DatasetSchema(Mapping[str, Kind]):
             blank = footer.is_blank(name)
             if not blank or self._kinds[name] is Kind.UNKNOWN:
                 self._kinds[name] = kind_of(footer.types[name])
-                self.witnesses[name] = footer.file.url
+                self.typed_by[name] = footer.file.url
                 if zone := getattr(footer.types[name], "tz", None):
                     self.zones[name] = zone
             if not blank:

@@ -34,7 +34,7 @@ class ParquetSource(Source):
         for name in request.columns:
             if name not in self.schema:
                 raise SketchError(f"{self.inputs[0].url} has no column {name!r}.{suggest(name, self.schema)}")
-        columns = {name: (self.schema[name], self.schema.witnesses[name]) for name in request.columns}
+        columns = {name: (self.schema[name], self.schema.typed_by[name]) for name in request.columns}
         folder_keys = frozenset(key for key in self._partitions.types if key not in self.schema)
         zones = {name: zone for name, zone in self.schema.zones.items() if name in columns}
         return Selection(columns, self._filter, self._partitions, folder_keys, zones)

@@ -20,9 +20,8 @@ from daskketch.design.syntax import is_safe, reference
 from daskketch.design.terms import Factor
 from daskketch.errors import SketchError, listing
 from daskketch.sources.base import PADDED, SHORTEST, Fact
-from daskketch.sources.csv.missing import USUAL
 from daskketch.sources.csv.numbers import LOOKS_NUMERIC
-from daskketch.sources.csv.options import option
+from daskketch.sources.csv.options import USUAL_MISSING, option
 from daskketch.sources.csv.times import LOOKS_LIKE_TIME
 
 PLAIN_TEXT, LONG_FLOATS = "plain text", "long floats"
@@ -109,7 +108,7 @@ def _identifiers(design: Design) -> list[str]:
     return list(dict.fromkeys(factor.columns[0] for factor in [*factors, *design.clusters]))
 
 
-def doubts(design: Design, basis: Basis) -> Iterator[str]:
+def column_warnings(design: Design, basis: Basis) -> Iterator[str]:
     """The warnings that the columns of a finished pass call for."""
     has = basis.observed.has_fact
     for name in _identifiers(design):
@@ -157,7 +156,7 @@ def doubts(design: Design, basis: Basis) -> Iterator[str]:
 
 
 def _about_text(name: str, code: str, levels: Sequence[str]) -> Iterator[str]:
-    filled = [level.strip() for level in levels if level.strip().lower() not in USUAL]
+    filled = [level.strip() for level in levels if level.strip().lower() not in USUAL_MISSING]
     for what, pattern, convert in (("numbers", _NUMBER, "to_numeric"), ("dates", _DATE, "to_datetime")):
         if filled and all(map(pattern.fullmatch, filled)):
             yield (
