@@ -40,8 +40,18 @@ def parse_formula(
             return Factor.of_code(atom.text, available, caller)
         return (dot.get(atom.text) if dotted else None) or Factor.of_column(atom.text, available)
 
-    crossed = terms("effects", ":".join(_split(fixed, "^")))
-    effects = tuple(Term(tuple(map(_as_levels, term.factors))) for term in crossed if term.factors)
+    def identifiers(section: str) -> list[Term]:
+        crossed = terms("effects", ":".join(_split(section, "^")))
+        return [Term(tuple(map(_as_levels, term.factors))) for term in crossed if term.factors]
+
+    plain, varying = _varying_slopes(fixed, available)
+    sloped = [
+        Term(group.factors + slope.factors)
+        for groups, slopes in varying
+        for group in identifiers(groups)
+        for slope in terms("slopes", slopes)
+    ]
+    effects = tuple(dict.fromkeys([*identifiers(plain), *sloped]))
     formula = Formula(
         text,
         terms("response", left),
@@ -76,6 +86,34 @@ def formula_of_columns(names: Sequence[str], available: Collection[str]) -> Form
 
 def _as_levels(factor: Factor) -> Factor:
     return factor if factor.as_levels else replace(factor, name=f"C({factor.name})", as_levels=True)
+
+
+def _varying_slopes(text: str, available: Collection[str]) -> tuple[str, list[tuple[str, str]]]:
+    """The effects without their slopes, and the identifiers and slopes of each `a[x, z]` and `a[[x, z]]`.
+
+    As in fixest, single brackets also give each level an intercept, and double brackets do not.
+    """
+    plain, varying = [], []
+    for part in map(str.strip, _split(text, "+")):
+        found = re.fullmatch(r"(.+?)\s*\[(_*)\]", _outline(part), re.DOTALL)
+        groups, slopes = (part[: found.end(1)], part[found.start(2) : -1].strip()) if found else ("", "")
+        names = {name.strip("`") for name in re.findall(r"`[^`]*`|[^\W\d]\w*", slopes)}
+        # Python's own indexing, as in code.str[0], names no column between the brackets.
+        if not found or not (groups.strip("`") in available or any(name in available for name in names)):
+            plain.append(part)
+            continue
+        if re.fullmatch(r"\[_*\]", _outline(slopes)):
+            slopes = slopes[1:-1]
+        else:
+            plain.append(groups)
+        listed = _split(slopes, ",")
+        if "[" in _outline(groups) or not all(re.search(r"[^\W\d]|`", each) for each in listed):
+            raise SketchError(
+                f"Cannot read the effect {part!r}. Write a[x] for an intercept and a slope on x at each level "
+                "of a, a[x, z] for several slopes, or a[[x]] for the slope alone."
+            )
+        varying.append((groups, " + ".join(listed)))
+    return " + ".join(plain) if varying else text, varying
 
 
 def _check_roles(formula: Formula) -> None:

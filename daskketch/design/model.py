@@ -36,6 +36,12 @@ class Model:
             return list(chain(*coder.columns(controls + terms)[len(controls) :])) if terms else []
 
         exogenous = coder.columns(controls)
+        slopes = {factor for term in formula.effects for factor in term.factors if not factor.as_levels}
+        # In y ~ x | a[x] the slopes span x. It keeps its column, so that it is listed as dropped.
+        exogenous = [
+            coder.columns([term])[0] if not columns and slopes.issuperset(term.factors) else columns
+            for term, columns in zip(controls, exogenous, strict=True)
+        ]
         hidden = {*formula.effects, Term()} if formula.effects else set()
         effects = [columns for term, columns in zip(controls, exogenous, strict=True) if term in hidden]
         model = cls(
