@@ -25,7 +25,31 @@ from daskketch.report.summary import Summary
 
 
 class Fit(InstrumentTests, maketables.Plugin):
-    """The result of `ols` or `iv`."""
+    """The result of `ols` or `iv`, under statsmodels' names.
+
+    Attributes
+    ----------
+    formula : str
+        The model, as it was typed.
+    nobs, n_dropped : int
+        The rows that were used, and those left out for a missing value.
+    method, m, J, seed
+        How the rows were compressed. `m` is None for an exact fit.
+    rsquared : float
+        An estimate of the full fit's R².
+    cov_type : str
+        The covariance behind the standard errors.
+    warnings : tuple of str
+        Every warning that applies to this fit.
+
+    Examples
+    --------
+    >>> import numpy as np, daskketch as dsk
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 100_000))
+    >>> fit = dsk.ols("y ~ x", np.column_stack([2 * x + e, x]), names=["y", "x"], seed=1)
+    >>> print(fit.params["x"].round(1), fit.nobs)
+    2.0 100000
+    """
 
     def __init__(self, regression: Regression) -> None:
         record, formula, estimate = regression.record, regression.formula, regression.estimate
@@ -47,18 +71,22 @@ class Fit(InstrumentTests, maketables.Plugin):
 
     @property
     def params(self) -> pd.Series:
+        """The coefficients."""
         return self._series(self._estimate.params)
 
     @property
     def bse(self) -> pd.Series:
+        """The standard errors."""
         return self._series(self._estimate.errors)
 
     @property
     def tvalues(self) -> pd.Series:
+        """Each coefficient over its standard error."""
         return self._series(hypotheses.t_test(self._estimate).statistic)
 
     @property
     def pvalues(self) -> pd.Series:
+        """The two-sided p-values against zero."""
         return self._series(hypotheses.t_test(self._estimate).pvalue)
 
     @property
@@ -95,20 +123,85 @@ class Fit(InstrumentTests, maketables.Plugin):
         return pd.DataFrame(rows, index=names, columns=columns)
 
     def diagnostics(self) -> pd.DataFrame:
-        """For each sketch and their stack: rank, distortion, and the worst-case bound on ‖β − the full fit‖."""
+        """For each sketch and their stack: rank, distortion, and the worst-case bound on ‖β − the full fit‖.
+
+        Returns
+        -------
+        DataFrame
+            A row for each sketch, and the last for their stack.
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> x, e = np.random.default_rng(0).normal(size=(2, 100_000))
+        >>> fit = dsk.ols("y ~ x", np.column_stack([2 * x + e, x]), names=["y", "x"], m=1000, J=5, seed=1)
+        >>> fit.diagnostics()["rank"].tolist()
+        [2, 2, 2, 2, 2, 2]
+        """
         found = diagnose(self._problem)
         index = pd.Index([*range(len(found.sketches)), "stack"], name="sketch")
         return pd.DataFrame([vars(each) for each in (*found.sketches, found.stack)], index=index)
 
     def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the coefficients.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> x, e = np.random.default_rng(0).normal(size=(2, 100_000))
+        >>> fit = dsk.ols("y ~ x", np.column_stack([2 * x + e, x]), names=["y", "x"], seed=1)
+        >>> fit.cov_params().columns.tolist()
+        ['Intercept', 'x']
+        """
         return pd.DataFrame(self._estimate.covariance, index=self._index, columns=self._index, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The lower and upper limits, in columns 0 and 1."""
+        """Confidence intervals for the coefficients.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the level 1 − alpha.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper limits, in columns 0 and 1.
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> x, e = np.random.default_rng(0).normal(size=(2, 100_000))
+        >>> fit = dsk.ols("y ~ x", np.column_stack([2 * x + e, x]), names=["y", "x"], seed=1)
+        >>> fit.conf_int().loc["x"].round(1).tolist()
+        [2.0, 2.0]
+        """
         return pd.DataFrame(hypotheses.intervals(self._estimate, alpha), index=self._index)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each coefficient."""
+        """A table with a row for each coefficient.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the level 1 − alpha.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> x, e = np.random.default_rng(0).normal(size=(2, 100_000))
+        >>> fit = dsk.ols("y ~ x", np.column_stack([2 * x + e, x]), names=["y", "x"], seed=1)
+        >>> fit.tidy().columns.tolist()
+        ['estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
+        """
         test, (low, high) = hypotheses.t_test(self._estimate), hypotheses.intervals(self._estimate, alpha).T
         columns = {
             "estimate": test.effect,
@@ -119,28 +212,124 @@ class Fit(InstrumentTests, maketables.Plugin):
         return pd.DataFrame({**columns, "conf_low": low, "conf_high": high}, index=self._index.rename("term"))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The table and the facts behind it. It has `as_text()`, `as_html()` and `as_latex()`."""
+        """The table of coefficients, and the facts behind it.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the level 1 − alpha.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and has `as_text()`, `as_html()` and `as_latex()`.
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> x, e = np.random.default_rng(0).normal(size=(2, 100_000))
+        >>> fit = dsk.ols("y ~ x", np.column_stack([2 * x + e, x]), names=["y", "x"], seed=1)
+        >>> "Intercept" in fit.summary().as_latex()
+        True
+        """
         return fit_summary(self._regression, self.tidy(alpha), self.first_stage, alpha)
 
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
-        """The results as plain values: what the command line prints with --json."""
+        """The results as plain values: what the command line prints with --json.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the level 1 − alpha.
+
+        Returns
+        -------
+        dict
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> x, e = np.random.default_rng(0).normal(size=(2, 100_000))
+        >>> fit = dsk.ols("y ~ x", np.column_stack([2 * x + e, x]), names=["y", "x"], seed=1)
+        >>> fit.to_dict()["nobs"]
+        100000
+        """
         return tables.fit_fields(self._regression, self.tidy(alpha), self.first_stage, alpha)
 
     def to_csv(self, path: str | os.PathLike[str] | None = None, *, alpha: float = 0.05) -> str:
-        """`tidy()` as CSV that is safe to open in a spreadsheet. It is also written to `path`, if given."""
+        """`tidy()` as CSV that is safe to open in a spreadsheet.
+
+        Parameters
+        ----------
+        path : path, optional
+            A file to write as well.
+        alpha : float, default 0.05
+            The intervals have the level 1 − alpha.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> x, e = np.random.default_rng(0).normal(size=(2, 100_000))
+        >>> fit = dsk.ols("y ~ x", np.column_stack([2 * x + e, x]), names=["y", "x"], seed=1)
+        >>> fit.to_csv().splitlines()[0]
+        'term,estimate,std_error,statistic,p_value,conf_low,conf_high'
+        """
         text = tables.as_csv(self.tidy(alpha))
         if path is not None:
             Path(path).expanduser().write_text(text, encoding="utf-8", newline="")
         return text
 
     def for_maketables(self, *, latex: bool = False) -> Any:
-        """A column for `maketables.ETable`, with the method, sizes and fixed effects. `latex` escapes the names."""
+        """A column for `maketables.ETable`, with the method, sizes and fixed effects.
+
+        Parameters
+        ----------
+        latex : bool, default False
+            Escape the names for LaTeX.
+
+        Returns
+        -------
+        object
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> x, e = np.random.default_rng(0).normal(size=(2, 100_000))
+        >>> fit = dsk.ols("y ~ x", np.column_stack([2 * x + e, x]), names=["y", "x"], seed=1)
+        >>> from maketables import ETable
+        >>> "Intercept" in ETable([fit.for_maketables(latex=True)]).make("tex")
+        True
+        """
         return maketables.Column(self._regression, self.tidy(), latex)
 
     def t_test(self, hypothesis: Any, value: Any = None, *, statistic: str | None = None) -> TTest:
-        """Test each restriction alone: text such as "x1 - x2 = 0", or R·β = value. One restriction gives scalars.
+        """Test each linear restriction alone.
 
-        `statistic="T1"` or `"T2"` chooses one of Lee and Ng's pooled statistics.
+        Parameters
+        ----------
+        hypothesis : str or array
+            Text such as ``"x1 - x2 = 0"``, or the matrix R of R·β = value.
+        value : float or array, optional
+            The right-hand side for a matrix. By default zero.
+        statistic : {"T1", "T2"}, optional
+            One of Lee and Ng's pooled statistics, for J > 1.
+
+        Returns
+        -------
+        TTest
+            Its fields are scalars for one restriction, and otherwise arrays.
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> x, e = np.random.default_rng(0).normal(size=(2, 100_000))
+        >>> fit = dsk.ols("y ~ x", np.column_stack([2 * x + e, x]), names=["y", "x"], seed=1)
+        >>> print(fit.t_test("x = 1").effect.round(1), fit.t_test("x = 1").pvalue < 0.05)
+        2.0 True
         """
         R, q = restrictions(hypothesis, value, self._names, self.dropped)
         test = hypotheses.t_test(self._estimate, R, q, statistic=statistic)
@@ -152,7 +341,27 @@ class Fit(InstrumentTests, maketables.Plugin):
         return TTest(**fields, hypotheses=spelled(R, q, self._names))
 
     def f_test(self, hypothesis: Any, value: Any = None) -> FTest:
-        """Test restrictions jointly: text such as "x1 = 0, x2 = 0", or R·β = value."""
+        """Test linear restrictions jointly.
+
+        Parameters
+        ----------
+        hypothesis : str or array
+            Text such as ``"x1 = 0, x2 = 0"``, or the matrix R of R·β = value.
+        value : float or array, optional
+            The right-hand side for a matrix. By default zero.
+
+        Returns
+        -------
+        FTest
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> x, e = np.random.default_rng(0).normal(size=(2, 100_000))
+        >>> fit = dsk.ols("y ~ x", np.column_stack([2 * x + e, x]), names=["y", "x"], seed=1)
+        >>> print(fit.f_test("Intercept = 0, x = 2").pvalue > 0.05)
+        True
+        """
         R, q = restrictions(hypothesis, value, self._names, self.dropped)
         test = hypotheses.f_test(self._estimate, R, q)
         self._announce(hypotheses.overrejection(test.df[0], self._estimate))

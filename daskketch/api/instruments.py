@@ -26,35 +26,143 @@ class InstrumentTests:
     _estimate: Estimate
 
     def sargan(self) -> InstrumentTest:
-        """Test the overidentifying restrictions, assuming errors of constant variance."""
+        """Test the overidentifying restrictions, assuming errors of constant variance.
+
+        Returns
+        -------
+        InstrumentTest
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> a, b, u, e = np.random.default_rng(0).normal(size=(4, 100_000))
+        >>> data = np.column_stack([a + b + 2 * u + e, a + b + u, a, b])
+        >>> fit = dsk.iv("y ~ [x ~ a + b]", data, names=["y", "x", "a", "b"], seed=1)
+        >>> print(fit.sargan().pvalue > 0.05)
+        True
+        """
         return self._shown(specification.sargan(self._reduced_form), "Sargan Test", _VALID)
 
     def hansen_j(self) -> InstrumentTest:
-        """Test the overidentifying restrictions with a robust or clustered covariance."""
+        """Test the overidentifying restrictions with a robust or clustered covariance.
+
+        Returns
+        -------
+        InstrumentTest
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> a, b, u, e = np.random.default_rng(0).normal(size=(4, 100_000))
+        >>> data = np.column_stack([a + b + 2 * u + e, a + b + u, a, b])
+        >>> fit = dsk.iv("y ~ [x ~ a + b]", data, names=["y", "x", "a", "b"], seed=1)
+        >>> print(fit.hansen_j().pvalue > 0.05)
+        True
+        """
         return self._shown(specification.hansen_j(self._reduced_form), "Hansen's J Test", _VALID)
 
     def cragg_donald(self) -> InstrumentTest:
-        """The joint strength of the instruments for all endogenous regressors, assuming constant variances."""
+        """The joint strength of the instruments for all endogenous regressors, assuming constant variances.
+
+        Returns
+        -------
+        InstrumentTest
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> a, b, u, e = np.random.default_rng(0).normal(size=(4, 100_000))
+        >>> data = np.column_stack([a + b + 2 * u + e, a + b + u, a, b])
+        >>> fit = dsk.iv("y ~ [x ~ a + b]", data, names=["y", "x", "a", "b"], seed=1)
+        >>> print(fit.cragg_donald().statistic > 10)
+        True
+        """
         return self._rank(specification.cragg_donald(self._reduced_form), "Cragg-Donald Test")
 
     def kleibergen_paap(self) -> InstrumentTest:
-        """`cragg_donald` with a robust or clustered covariance."""
+        """`cragg_donald` with a robust or clustered covariance.
+
+        Returns
+        -------
+        InstrumentTest
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> a, b, u, e = np.random.default_rng(0).normal(size=(4, 100_000))
+        >>> data = np.column_stack([a + b + 2 * u + e, a + b + u, a, b])
+        >>> fit = dsk.iv("y ~ [x ~ a + b]", data, names=["y", "x", "a", "b"], seed=1)
+        >>> print(fit.kleibergen_paap().statistic > 10)
+        True
+        """
         return self._rank(specification.kleibergen_paap(self._reduced_form), "Kleibergen-Paap Test")
 
     def wu_hausman(self) -> InstrumentTest:
-        """Test that the endogenous regressors are exogenous after all, with the fit's covariance."""
+        """Test that the endogenous regressors are exogenous after all, with the fit's covariance.
+
+        Returns
+        -------
+        InstrumentTest
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> a, b, u, e = np.random.default_rng(0).normal(size=(4, 100_000))
+        >>> data = np.column_stack([a + b + 2 * u + e, a + b + u, a, b])
+        >>> fit = dsk.iv("y ~ [x ~ a + b]", data, names=["y", "x", "a", "b"], seed=1)
+        >>> print(fit.wu_hausman().pvalue < 0.05)
+        True
+        """
         test = specification.wu_hausman(self._reduced_form)
         return self._shown(test, "Wu-Hausman Test", f"OLS is consistent for {listing(self._endogenous)}")
 
     def anderson_rubin(self, value: float | Sequence[float] | Mapping[str, float] = 0.0) -> InstrumentTest:
-        """Test a value for every endogenous coefficient, in order or by name. It holds under weak instruments."""
+        """Test the endogenous coefficients in a way that holds under weak instruments.
+
+        Parameters
+        ----------
+        value : float, list or dict, default 0
+            A value for every endogenous coefficient, in order or by name.
+
+        Returns
+        -------
+        InstrumentTest
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> a, b, u, e = np.random.default_rng(0).normal(size=(4, 100_000))
+        >>> data = np.column_stack([a + b + 2 * u + e, a + b + u, a, b])
+        >>> fit = dsk.iv("y ~ [x ~ a + b]", data, names=["y", "x", "a", "b"], seed=1)
+        >>> print(fit.anderson_rubin({"x": 0}).pvalue < 0.05)
+        True
+        """
         form, names = self._reduced_form, self._endogenous
         values = _values(value, names)
         null = ", ".join(spelled(np.eye(len(names)), values, names))
         return self._shown(anderson_rubin.anderson_rubin(form, values), "Anderson-Rubin Test", null)
 
     def anderson_rubin_set(self, alpha: float = 0.05) -> ConfidenceSet:
-        """The values that `anderson_rubin` does not reject. The set can be unbounded, in pieces, or empty."""
+        """The values that `anderson_rubin` does not reject. The set can be unbounded, in pieces, or empty.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The set has the level 1 − alpha.
+
+        Returns
+        -------
+        ConfidenceSet
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> a, b, u, e = np.random.default_rng(0).normal(size=(4, 100_000))
+        >>> data = np.column_stack([a + b + 2 * u + e, a + b + u, a, b])
+        >>> fit = dsk.iv("y ~ [x ~ a + b]", data, names=["y", "x", "a", "b"], seed=1)
+        >>> np.round(fit.anderson_rubin_set().intervals, 1).tolist()
+        [[1.0, 1.0]]
+        """
         found = anderson_rubin.anderson_rubin_set(self._reduced_form, alpha)
         self._announce(found.warnings)
         return ConfidenceSet(**vars(found), term=self._endogenous[0], notes=self._rows_used)

@@ -33,13 +33,22 @@ def already_sketched(name: str) -> str:
 
 
 class Sketch:
-    """J sketches of some terms. It is immutable, and fits any model over those terms with no further pass."""
+    """J sketches of some terms. It is immutable, and fits any model over those terms with no further pass.
+
+    Examples
+    --------
+    >>> import numpy as np, daskketch as dsk
+    >>> sketch = dsk.sketch(np.random.default_rng(0).normal(size=(10_000, 2)), m=500, J=2, seed=1)
+    >>> sketch.nobs, sketch.m, sketch.J, sketch.columns
+    (10000, 500, 2, ['Intercept', 'x0', 'x1'])
+    """
 
     def __init__(self, record: Record) -> None:
         self._record = record
 
     @property
     def nobs(self) -> int:
+        """The rows of the data that were sketched."""
         return self._record.compressed.totals.nobs
 
     @property
@@ -54,18 +63,22 @@ class Sketch:
 
     @property
     def J(self) -> int:
+        """The number of sketches."""
         return self._record.spec.J
 
     @property
     def method(self) -> str:
+        """How the rows were compressed."""
         return self._record.spec.method
 
     @property
     def seed(self) -> int:
+        """The seed that was given or drawn."""
         return self._record.spec.seed
 
     @property
     def columns(self) -> list[str]:
+        """The names of the columns of `matrices`."""
         return [column.name for column in all_columns(self._record.design.formula, self._record.basis)]
 
     @cached_property
@@ -78,7 +91,19 @@ class Sketch:
         return tuple(frozen(block) for block in np.split(rows, coded.bounds[1:-1]))
 
     def to_pandas(self) -> pd.DataFrame:
-        """The J matrices one below the other, indexed by sketch and row."""
+        """The J matrices one below the other, indexed by sketch and row.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> sketch = dsk.sketch(np.random.default_rng(0).normal(size=(10_000, 2)), m=500, J=2, seed=1)
+        >>> sketch.to_pandas().shape
+        (1000, 3)
+        """
         frames = [pd.DataFrame(matrix, columns=self.columns) for matrix in self.matrices]
         return pd.concat(frames, keys=range(len(frames)), names=["sketch", "row"])
 
