@@ -72,6 +72,6 @@ def from_columns(columns: Mapping[str, np.ndarray], description: Mapping[str, An
     return {
         "rows": rows,
         "bounds": np.searchsorted(columns[layout["sketch"]], np.arange(J + 1)),
-        "witness": layout["witness"] and matrix(layout["witness"]),
+        "auxiliary_sketch": layout["witness"] and matrix(layout["witness"]),
         **{name: layout[name] and columns[layout[name]].copy() for name in _PER_ROW},
     }
