@@ -65,14 +65,47 @@ class _Estimator:
         self.m, self.J, self.fit_intercept = m, J, fit_intercept
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The sizes, `fit_intercept`, and the other options that were given.
+
+        Parameters
+        ----------
+        deep : bool, default True
+            Ignored. It is part of scikit-learn's protocol.
+
+        Returns
+        -------
+        dict
+        """
         return {"m": self.m, "J": self.J, "fit_intercept": self.fit_intercept, **self._options}
 
     def set_params(self, **params: Any) -> Self:
+        """Change some options, for the next call of `fit`.
+
+        Parameters
+        ----------
+        **params
+            Any keywords of the constructor.
+
+        Returns
+        -------
+        self
+        """
         _Estimator.__init__(self, **{**self.get_params(), **params})
         return self
 
     def predict(self, X: Any) -> Any:
-        """The fitted value of each row. It is lazy for a Dask collection."""
+        """The fitted value of each row.
+
+        Parameters
+        ----------
+        X : array or DataFrame
+            The regressors, with a row for each observation. It may be a Dask collection.
+
+        Returns
+        -------
+        Series or array
+            It is lazy for a Dask collection.
+        """
         if not hasattr(self, "result_"):
             raise SketchError("Call fit before predict.")
         if getattr(X, "ndim", 2) == 1:
@@ -126,6 +159,21 @@ class SketchedOLS(_Estimator):
     )
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Sketch the rows and fit least squares.
+
+        Parameters
+        ----------
+        X : array or DataFrame
+            The regressors, with a row for each observation. It may be a Dask collection.
+        y : array or Series
+            The response.
+        sample_weight : array or Series, optional
+            A weight for each row.
+
+        Returns
+        -------
+        self
+        """
         return self._fit(X, y, None, sample_weight)
 
 
@@ -158,7 +206,23 @@ class Sketched2SLS(_Estimator):
     )
 
     def fit(self, X: Any, y: Any, Z: Any, sample_weight: Any = None) -> Self:
-        """`Z` holds all instruments, the exogenous columns of `X` included."""
+        """Sketch the rows and fit two-stage least squares.
+
+        Parameters
+        ----------
+        X : array or DataFrame
+            The regressors, with a row for each observation. It may be a Dask collection.
+        y : array or Series
+            The response.
+        Z : array or DataFrame
+            All instruments, the exogenous columns of `X` included.
+        sample_weight : array or Series, optional
+            A weight for each row.
+
+        Returns
+        -------
+        self
+        """
         if Z is None:
             raise SketchError("Sketched2SLS needs the instruments Z. Without any, use SketchedOLS.")
         return self._fit(X, y, Z, sample_weight)

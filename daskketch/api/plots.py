@@ -19,10 +19,30 @@ def plot_coefficients(
     alpha: float = 0.05,
     ax: Any = None,
 ) -> Any:
-    """Estimates and intervals of one fit, or of several in a list or under their labels.
+    """Plot the estimates and intervals of one fit or several.
 
-    terms: coefficients, or terms such as "C(zone)" for all their levels. None leaves out only the constant
-        and the fixed effects.
+    Parameters
+    ----------
+    fits : Fit, list of Fit, or dict
+        A dict gives each fit its label.
+    terms : str or list of str, optional
+        Coefficients, or terms such as ``"C(zone)"`` for all their levels. By default all but the
+        constant and the fixed effects.
+    alpha : float, default 0.05
+        The intervals have the level 1 − alpha.
+    ax : matplotlib Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import numpy as np, daskketch as dsk
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 100_000))
+    >>> fit = dsk.ols("y ~ x", np.column_stack([2 * x + e, x]), names=["y", "x"], seed=1)
+    >>> dsk.plot_coefficients(fit).figure.savefig("coefficients.png")
     """
     if isinstance(fits, Mapping):
         labelled = {str(label): _checked(fit) for label, fit in fits.items()}
@@ -34,7 +54,30 @@ def plot_coefficients(
 
 
 def plot_sketches(fit: Fit, term: str, *, alpha: float = 0.05, ax: Any = None) -> Any:
-    """One coefficient's J estimates, around their average."""
+    """Plot one coefficient's J estimates around their average.
+
+    Parameters
+    ----------
+    fit : Fit
+        An average of J > 1 fits.
+    term : str
+        The name of a coefficient.
+    alpha : float, default 0.05
+        The intervals have the level 1 − alpha.
+    ax : matplotlib Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import numpy as np, daskketch as dsk
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 100_000))
+    >>> fit = dsk.ols("y ~ x", np.column_stack([2 * x + e, x]), names=["y", "x"], m=1000, J=5, seed=1)
+    >>> dsk.plot_sketches(fit, "x").figure.savefig("sketches.png")
+    """
     at, estimate = _position(fit, term), fit._regression.estimate
     if len(estimate.sketch_params) < 2:
         raise SketchError("This fit has one estimate only. Sketch with J > 1, and keep combine='average'.")
@@ -47,7 +90,28 @@ def plot_sketches(fit: Fit, term: str, *, alpha: float = 0.05, ax: Any = None) -
 
 
 def plot_errors(fit: Fit, term: str, *, ax: Any = None) -> Any:
-    """The standard error to expect from sketches of other sizes, judged from this pilot fit."""
+    """Plot the standard error to expect from sketches of other sizes.
+
+    Parameters
+    ----------
+    fit : Fit
+        The pilot: a fit on a random sketch of all rows.
+    term : str
+        The name of a coefficient.
+    ax : matplotlib Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import numpy as np, daskketch as dsk
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 100_000))
+    >>> fit = dsk.ols("y ~ x", np.column_stack([2 * x + e, x]), names=["y", "x"], m=1000, J=5, seed=1)
+    >>> dsk.plot_errors(fit, "x").figure.savefig("errors.png")
+    """
     at, record, estimate = _position(fit, term), fit._regression.record, fit._regression.estimate
     kind, error, widening = record.compressed.kind, estimate.errors[at], estimate.widening[at]
     if not fit.m or kind is SketchKind.GREEDY or record.compressed.partly_read:

@@ -108,7 +108,23 @@ class Sketch:
         return pd.concat(frames, keys=range(len(frames)), names=["sketch", "row"])
 
     def save(self, url: Any, storage_options: Mapping[str, Any] | None = None) -> None:
-        """Write one Parquet file to a path or an fsspec URL. `load` reads it, and so can R, DuckDB or pandas."""
+        """Write one Parquet file. `load` reads it, and so can R, DuckDB or pandas.
+
+        Parameters
+        ----------
+        url : path or fsspec URL
+            A file that is there is replaced, unless it is one of the files that were sketched.
+        storage_options : dict, optional
+            Passed to fsspec.
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> sketch = dsk.sketch(np.random.default_rng(0).normal(size=(10_000, 2)), m=500, J=2, seed=1)
+        >>> sketch.save("example.sketch.parquet")
+        >>> dsk.load("example.sketch.parquet").nobs
+        10000
+        """
         from daskketch.storage import saving
 
         saving.save(self._record, url, storage_options)
@@ -182,7 +198,19 @@ class Sketch:
         return announced(fit_sketch(self._record, parsed, **Options.among(locals()).of_fit))
 
     def summary(self) -> Summary:
-        """What was sketched, and how."""
+        """What was sketched, and how.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> import numpy as np, daskketch as dsk
+        >>> sketch = dsk.sketch(np.random.default_rng(0).normal(size=(10_000, 2)), m=500, J=2, seed=1)
+        >>> "countsketch" in sketch.summary().as_text()
+        True
+        """
         return sketch_summary(self._record, self.columns)
 
     def _repr_html_(self) -> str:

@@ -38,6 +38,25 @@ def required_t(alpha: float = 0.05, power: float = 0.8, *, two_sided: bool = Fal
     """The expected t statistic at which a test of size α has power γ.
 
     S(α, γ) = Φ⁻¹(γ) + Φ⁻¹(1 − α)  (Lee and Ng 2020, section 6.2). A two-sided test puts α/2 for α.
+
+    Parameters
+    ----------
+    alpha : float, default 0.05
+        The size of the test.
+    power : float, default 0.8
+        The chance that the test detects the effect.
+    two_sided : bool, default False
+        Plan for a two-sided test, as the p-values of a `Fit` are.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> import daskketch as dsk
+    >>> round(dsk.sizing.required_t(), 2)
+    2.49
     """
     critical = _critical_value(alpha, two_sided)
     if checks.fraction("power", power) <= alpha:
@@ -57,11 +76,37 @@ def m2(
     """Total rows m·J at which a test on `term` detects `effect`, judged from a pilot fit.
 
     m2 = m1 · S²(α, γ) · [se(c'β) / effect]², rounded up  (Lee and Ng 2020, eq. 14), where m1 is the pilot's
-    own m·J. `term` is a coefficient's name, or the contrast c as weights: `{"x1": 1, "x2": -1}`.
-    `effect` is the distance of the truth from the null. `None` takes the pilot's estimate against a null of
-    zero, which is as noisy as that estimate.
+    own m·J.
 
     Divide by J for `m=`, and keep that at or above an m1 rule. A size past n is returned with a warning.
+
+    Parameters
+    ----------
+    pilot : Fit
+        A fit of the same model on a small sketch.
+    term : str or dict
+        A coefficient's name, or the contrast c as weights: ``{"x1": 1, "x2": -1}``.
+    effect : float, optional
+        The distance of the truth from the null. By default the pilot's estimate against a null of zero,
+        which is as noisy as that estimate.
+    alpha : float, default 0.05
+        The size of the test.
+    power : float, default 0.8
+        The chance that the test detects the effect.
+    two_sided : bool, default False
+        Plan for a two-sided test, as the p-values of a `Fit` are.
+
+    Returns
+    -------
+    int
+
+    Examples
+    --------
+    >>> import numpy as np, daskketch as dsk
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 100_000))
+    >>> fit = dsk.ols("y ~ x", np.column_stack([2 * x + e, x]), names=["y", "x"], m=1000, seed=1)
+    >>> round(dsk.sizing.m2(fit, "x", effect=0.05), -2)
+    2500
     """
     pilot_rows, pilot_t = _pilot_rows(pilot), _pilot_t(pilot, term, effect)
     rows = math.ceil(pilot_rows * (required_t(alpha, power, two_sided=two_sided) / pilot_t) ** 2)
@@ -75,6 +120,29 @@ def m3(n: float, full_t: float, *, alpha: float = 0.05, power: float = 0.8, two_
     m3 = the integer part of n · S²(α, γ) / τ²  (Lee and Ng 2020, eq. 15; 2022, eq. 2). It needs no pilot.
 
     Divide by J for `m=`, and keep that at or above an m1 rule. A size past n is returned with a warning.
+
+    Parameters
+    ----------
+    n : int
+        The rows of the data.
+    full_t : float
+        The t statistic that all rows would give.
+    alpha : float, default 0.05
+        The size of the test.
+    power : float, default 0.8
+        The chance that the test detects the effect.
+    two_sided : bool, default False
+        Plan for a two-sided test, as the p-values of a `Fit` are.
+
+    Returns
+    -------
+    int
+
+    Examples
+    --------
+    >>> import daskketch as dsk
+    >>> dsk.sizing.m3(1_000_000, full_t=10)
+    61825
     """
     n = checks.count("n", n)
     share = (required_t(alpha, power, two_sided=two_sided) / checks.magnitude("full_t", full_t)) ** 2
@@ -95,7 +163,35 @@ def power(
     """The chance that a test on a sketch with `rows` = m·J in total detects `effect`.
 
     γ = Φ(τ − Φ⁻¹(1 − α)), with τ = effect / se · √(rows / the pilot's m·J)  (Lee and Ng 2020, section 6.2).
-    A two-sided test adds the far tail. `term` and `effect` are as in `m2`; `rows=None` is the pilot's size.
+    A two-sided test adds the far tail.
+
+    Parameters
+    ----------
+    pilot : Fit
+        A fit of the same model on a small sketch.
+    term : str or dict
+        A coefficient's name, or the contrast c as weights: ``{"x1": 1, "x2": -1}``.
+    effect : float, optional
+        The distance of the truth from the null. By default the pilot's estimate against a null of zero,
+        which is as noisy as that estimate.
+    rows : int, optional
+        The total m·J. By default the pilot's.
+    alpha : float, default 0.05
+        The size of the test.
+    two_sided : bool, default False
+        Plan for a two-sided test, as the p-values of a `Fit` are.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> import numpy as np, daskketch as dsk
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 100_000))
+    >>> fit = dsk.ols("y ~ x", np.column_stack([2 * x + e, x]), names=["y", "x"], m=1000, seed=1)
+    >>> round(dsk.sizing.power(fit, "x", effect=0.05, rows=2500), 1)
+    0.8
     """
     pilot_rows, critical = _pilot_rows(pilot), _critical_value(alpha, two_sided)
     rows = pilot_rows if rows is None else checks.count("rows", rows)

@@ -24,7 +24,19 @@ _LIKE_IID = ("countsketch", "gaussian", "rademacher", "sparse", "srft", "srht")
 
 @dataclass(frozen=True)
 class Efficiency:
-    """Expected squared errors of a sketched fit over those of the full fit. 1 means nothing is lost."""
+    """Expected squared errors of a sketched fit over those of the full fit. 1 means nothing is lost.
+
+    Attributes
+    ----------
+    variance, prediction, out_of_sample : float
+        For the coefficients, the fitted values on the data, and the forecast of a new outcome.
+
+    Examples
+    --------
+    >>> import daskketch as dsk
+    >>> dsk.sizing.efficiency("exact", n=1_000_000, p=10, m=10_000)
+    Efficiency(variance=1.0, prediction=1.0, out_of_sample=1.0)
+    """
 
     variance: float
     """VE: of the coefficients. Its square root is the factor by which standard errors widen."""
@@ -111,8 +123,29 @@ def efficiency(method: str, n: float, p: int, m: float, *, scales: ArrayLike | N
       min(1, m·h_ii/p) and does not weight it (eq. A.22). It is not a method of `sketch`.
     - `leverage`, `uniform_replace`: Theorem 2.6 extended to weighted draws, which goes beyond the paper.
 
-    `scales` are equally likely values of w, such as `[1, 3]`, or the lengths of a sample of whitened rows.
-    Only their ratios matter. `None` makes all rows alike, the best case for uniform sampling.
+    Parameters
+    ----------
+    method : str
+        A method of `sketch`.
+    n : int
+        The rows of the data.
+    p : int
+        The regressors, with the constant and each dummy.
+    m : int
+        The rows of the sketch.
+    scales : array, optional
+        Equally likely values of w, such as ``[1, 3]``, or the lengths of a sample of whitened rows.
+        Only their ratios matter. By default all rows are alike, the best case for uniform sampling.
+
+    Returns
+    -------
+    Efficiency
+
+    Examples
+    --------
+    >>> import daskketch as dsk
+    >>> round(dsk.sizing.efficiency("countsketch", n=1_000_000, p=10, m=10_000).variance, 1)
+    101.1
     """
     known = [*_LIKE_IID, "haar", *_SAMPLERS, "exact"]
     if method not in known:

@@ -90,18 +90,18 @@ class Footer:
         except (ValueError, AttributeError):
             return set()
 
-    def check(self, name: str, expected: Kind, auxiliary_sketch: str) -> None:
-        """Fail unless the file has one column `name` of the kind that it has in the file `auxiliary_sketch`."""
+    def check(self, name: str, expected: Kind, typed_by: str) -> None:
+        """Fail unless the file has one column `name` of the kind that it has in the file `typed_by`."""
         url = self.file.url
         if name not in self.types:
             twins = [other for other in self.types if other.strip().casefold() == name.strip().casefold()]
             if twins:
                 raise SketchError(
-                    f"{url} spells the column {name!r} as {twins[0]!r}, unlike {auxiliary_sketch}. "
+                    f"{url} spells the column {name!r} as {twins[0]!r}, unlike {typed_by}. "
                     "Rename it so that all files agree."
                 )
             raise SketchError(
-                f"{url} has no column {name!r}, which {auxiliary_sketch} has. Add the column to that file, or leave "
+                f"{url} has no column {name!r}, which {typed_by} has. Add the column to that file, or leave "
                 f"out the file or the term.{suggest(name, self.types) if len(self.types) < 9 else ''}"
             )
         if len(self.types) < len(self.schema) and self.schema.names.count(name) > 1:
@@ -113,7 +113,7 @@ class Footer:
             )
         if kind is not expected and expected is not Kind.UNKNOWN and not self.is_blank(name):
             raise SketchError(
-                f"The column {name!r} holds {kind.value} in {url}, but {expected.value} in {auxiliary_sketch}. "
+                f"The column {name!r} holds {kind.value} in {url}, but {expected.value} in {typed_by}. "
                 "Rewrite one of them so that the types agree."
             )
 

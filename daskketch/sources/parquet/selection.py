@@ -68,8 +68,8 @@ class Selection:
         """The row groups to read, each with its part's label. Fails if the file lacks a column."""
         groups = [pair for pair in _addressed(footer, parts) if footer.groups[pair[1]].num_rows]
         if groups:
-            for name, (kind, auxiliary_sketch) in self.columns.items():
-                footer.check(name, kind, auxiliary_sketch)
+            for name, (kind, typed_by) in self.columns.items():
+                footer.check(name, kind, typed_by)
         if self.row_filter is None:
             return groups
         values = self.partitions.values(footer.file)
