@@ -16,11 +16,15 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 from daskketch.design.basis import Basis, Cell
 from daskketch.design.expressions.interpreter import MAX_SAVED_WIDTH, check_matrix
 from daskketch.design.expressions.stateful import arguments_of
+from daskketch.design.indicators import Indicator, indicator_of
 from daskketch.design.syntax import called, parsed
 from daskketch.design.terms import Factor, Term
 from daskketch.errors import SketchError, listing, suggest
 
 MAX_COLUMNS = 10_000
+
+# A factor's labels, the name and the label of each of its columns, and the sparse matrix from one to the other.
+_Coding = tuple[Sequence[Any], list[tuple[str, Any]], Any]
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,7 @@ class Column:
     name: str
     positions: Sequence[int]
     weights: Sequence[float]
+    labels: tuple[Any, ...] = ()  # for each factor, the level or the field that the name shows
 
 
 def coding_matrix(columns: Sequence[Column], width: int) -> Any:
@@ -55,7 +60,7 @@ class Coder:
         number = {factor: at for at, factor in enumerate(factors)}
         shape = tuple(tuple(number[factor] for factor in term.factors) for term in terms)
         spanning = frozenset(at for at, factor in enumerate(factors) if self._spans_constant(factor))
-        return [
+        coded = [
             [
                 column
                 for part in parts
@@ -63,8 +68,22 @@ class Coder:
             ]
             for term, parts in zip(terms, _full_rank_parts(shape, spanning), strict=True)
         ]
+        if any(not term.factors for term in terms):
+            return [each[self._is_full_crossing(term) :] for term, each in zip(terms, coded, strict=True)]
+        return coded
+
+    def _is_full_crossing(self, term: Term) -> bool:
+        """Whether the term is i(a, b) of two categoricals with no reference, whose first cell is the base."""
+        indicators = [indicator_of(factor) for factor in term.factors if self.is_categorical(factor)]
+        return (
+            len(term.factors) == len(indicators) == 2
+            and all(each and not each.references for each in indicators)
+            and any(factor.is_partner for factor in term.factors)
+        )
 
     def _spans_constant(self, factor: Factor) -> bool:
+        if indicator := indicator_of(factor):
+            return not (indicator.references or indicator.paired)
         if self.is_categorical(factor):
             return c_options(factor)[2]
         return factor.code.startswith("bs(") and 0 in self.fitted.suffixes.get(factor.code, ())
@@ -77,25 +96,32 @@ class Coder:
                     Column(":".join(factor.name for factor, _ in factors) or "Intercept", [at], [term.scale])
                 ]
         positions = np.array(self._family([factor for factor, _ in factors], term))
-        columns, weights, names = np.zeros_like(positions), np.full(len(positions), term.scale), [""]
-        codings = [self._coding(factor, reduced) for factor, reduced in factors]
+        columns, weights = np.zeros_like(positions), np.full(len(positions), term.scale)
+        codings = [self._coding(factor, reduced, term) for factor, reduced in factors]
         if math.prod(len(coding[1]) for coding in codings) > MAX_COLUMNS:
             raise SketchError(
                 f"The term {term.name!r} expands to more than {MAX_COLUMNS:,} columns, the limit."
             )
-        for (factor, _), (labels, own_names, matrix) in zip(factors, codings, strict=True):
+        # The first factor varies fastest, as in formulaic. In i(a, b) the second does, as in fixest.
+        fastest_first = sorted(range(len(factors)), key=lambda at: not factors[at][0].is_partner)
+        fields: list[dict[int, tuple[str, Any]]] = [{}]
+        for k in fastest_first:
+            factor, (labels, own_fields, matrix) = factors[k][0], codings[k]
             row_of, side = {label: row for row, label in enumerate(labels)}, int(self.is_categorical(factor))
             found = [dict(self.basis.cells[at][side])[factor.code] for at in positions]
             entries = matrix[np.array([row_of[label] for label in found], np.int64)].tocoo()
-            # The first factor varies fastest, as in formulaic.
-            columns = columns[entries.row] + entries.col * len(names)
+            columns = columns[entries.row] + entries.col * len(fields)
             positions, weights = positions[entries.row], weights[entries.row] * entries.data
-            names = [f"{earlier}:{own}" if earlier else own for own in own_names for earlier in names]
+            fields = [{**earlier, k: own} for own in own_fields for earlier in fields]
         order = np.argsort(columns, kind="stable")
-        cuts = np.searchsorted(columns[order], np.arange(len(names) + 1)).tolist()
+        cuts = np.searchsorted(columns[order], np.arange(len(fields) + 1)).tolist()
         cells, values = positions[order].tolist(), weights[order].tolist()
+        typed = range(len(factors))
         return [
-            Column(name, cells[a:b], values[a:b]) for name, a, b in zip(names, cuts, cuts[1:], strict=False)
+            Column(
+                ":".join(each[k][0] for k in typed), cells[a:b], values[a:b], tuple(each[k][1] for k in typed)
+            )
+            for each, a, b in zip(fields, cuts, cuts[1:], strict=False)
         ]
 
     def _family(self, factors: Sequence[Factor], term: Term) -> list[int]:
@@ -110,12 +136,14 @@ class Coder:
             raise not_sketched(term.name, [name for name in sketched if name])
         return min(fitting, key=len)
 
-    def _coding(self, factor: Factor, reduced: bool) -> tuple[Sequence[Any], list[str], Any]:
-        """The factor's labels, the names of its columns, and the sparse matrix from one to the other."""
+    def _coding(self, factor: Factor, reduced: bool, term: Term) -> _Coding:
         if not self.is_categorical(factor):
             suffixes, skipped = self.fitted.suffixes[factor.code], int(reduced)
             names = [factor.name if suffix is None else f"{factor.name}[{suffix}]" for suffix in suffixes]
-            return suffixes, names[skipped:], scipy.sparse.eye_array(len(names), format="csr")[:, skipped:]
+            identity = scipy.sparse.eye_array(len(names), format="csr")
+            return suffixes, list(zip(names, suffixes, strict=True))[skipped:], identity[:, skipped:]
+        if indicator := indicator_of(factor):
+            return _indicator_coding(indicator, self.fitted.levels[factor.code], reduced, term)
         contrasts, listed, _ = c_options(factor)
         levels = self.fitted.levels[factor.code] if listed is None else listed
         unlisted = set(self.basis.levels[factor.code]).difference(levels)
@@ -140,7 +168,14 @@ class Coder:
             raise SketchError(
                 f"The contrasts of {factor.name!r} need a row for each of its {len(levels)} levels."
             )
-        return levels, [layout.format(name=factor.name, field=field) for field in fields], matrix
+        return levels, [(layout.format(name=factor.name, field=field), field) for field in fields], matrix
+
+
+def _indicator_coding(indicator: Indicator, levels: Sequence[Any], reduced: bool, term: Term) -> _Coding:
+    left_out = set(levels[:1] if reduced else indicator.reference_levels(levels, term.name))
+    kept = [at for at, level in enumerate(levels) if level not in left_out]
+    fields = [(f"{indicator.label}::{levels[at]}", levels[at]) for at in kept]
+    return levels, fields, scipy.sparse.eye_array(len(levels), format="csr")[:, kept]
 
 
 def not_sketched(term: str, sketched: Sequence[str]) -> SketchError:
@@ -177,7 +212,7 @@ def c_options(factor: Factor) -> tuple[Contrasts, Any, bool]:
             spans_intercept,
         )
 
-    if not factor.coding:
+    if not factor.coding or indicator_of(factor):
         return collect()
     code = f"C({factor.coding})"
     # No name in the options is a column, whatever a saved factor says that its columns are.

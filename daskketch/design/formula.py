@@ -9,6 +9,7 @@ from functools import cache, lru_cache
 from typing import Any
 
 from daskketch.design.expansion import QUOTED, Atom, Expansion, expand
+from daskketch.design.indicators import indicator_factors, is_indicator_call
 from daskketch.design.terms import Factor, Formula, Term
 from daskketch.errors import SketchError, listing, warn
 
@@ -30,15 +31,22 @@ def parse_formula(
         except ValueError as error:
             raise SketchError(f"Cannot read {section.strip()!r} in the formula {text!r}: {error}") from None
         return tuple(
-            Term(tuple(factor(atom, bool(others)) for atom in atoms), scale)
+            Term(tuple(each for atom in atoms for each in factors(atom, role, bool(others))), scale)
             for atoms, scale in sides[role].terms
         )
 
     @cache
-    def factor(atom: Atom, dotted: bool) -> Factor:
-        if atom.kind == "python":
-            return Factor.of_code(atom.text, available, caller)
-        return (dot.get(atom.text) if dotted else None) or Factor.of_column(atom.text, available)
+    def factors(atom: Atom, role: str, dotted: bool) -> tuple[Factor, ...]:
+        if atom.kind != "python":
+            return ((dot.get(atom.text) if dotted else None) or Factor.of_column(atom.text, available),)
+        if not is_indicator_call(atom.text, caller):
+            return (Factor.of_code(atom.text, available, caller),)
+        if role in ("effects", "slopes"):
+            raise SketchError(
+                f"{atom.text!r} cannot stand among the effects. Write a for an effect, a^b for one of each "
+                "pair of levels, or a[x] for a slope at each level."
+            )
+        return indicator_factors(atom.text, available, caller)
 
     def identifiers(section: str) -> list[Term]:
         crossed = terms("effects", ":".join(_split(section, "^")))

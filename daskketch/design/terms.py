@@ -10,6 +10,8 @@ from daskketch.design.syntax import Resolver, called, is_safe, parse, reference,
 from daskketch.errors import SketchError
 
 ROLES = ("response", "exogenous", "effects", "endogenous", "instruments")
+# How the `coding` of the first and of the second variable of i() begins.
+INDICATOR, INDICATOR_PARTNER = "i:", "i2:"
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Factor:
     code: str  # canonical Python for its values; for C(...), that of the first argument
     columns: tuple[str, ...]
     as_levels: bool = False  # wrapped in C()
-    coding: str = ""  # the further arguments of C(), as a list in canonical Python
+    coding: str = ""  # the further arguments of C(), as a list in canonical Python, or those of i()
     # The caller's functions and modules that it uses. None if it came from a file and was not typed again.
     scope: Mapping[str, Any] | None = field(default_factory=dict, compare=False, repr=False)
 
@@ -52,6 +54,11 @@ class Factor:
     def is_column(self) -> bool:
         return len(self.columns) == 1 and self.code == reference(self.columns[0])
 
+    @property
+    def is_partner(self) -> bool:
+        """Whether it is the second variable of i(), which the name of the first already spells."""
+        return self.coding.startswith(INDICATOR_PARTNER)
+
     def trusted_scope(self, code: str) -> Mapping[str, Any] | None:
         """The names that `code`, a part of this factor, may use. Code from a file gets None."""
         if self.scope is None and not is_safe(code, self.columns):
@@ -71,7 +78,7 @@ class Term:
 
     @property
     def name(self) -> str:
-        return ":".join(factor.name for factor in self.factors) or "Intercept"
+        return ":".join(factor.name for factor in self.factors if not factor.is_partner) or "Intercept"
 
 
 @dataclass(frozen=True)
