@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from daskketch.api.array_estimators import Sketched2SLS, SketchedOLS
     from daskketch.api.entry import iv, ols, refine, sketch
     from daskketch.api.fit import Fit
-    from daskketch.api.plots import plot_coefficients, plot_errors, plot_sketches
+    from daskketch.api.plots import plot_coefficients, plot_errors, plot_event_study, plot_sketches
     from daskketch.api.saved import load, merge, update
     from daskketch.api.sketches import Sketch
 
@@ -28,6 +28,7 @@ _HOMES = {
     "ols": "api.entry",
     "plot_coefficients": "api.plots",
     "plot_errors": "api.plots",
+    "plot_event_study": "api.plots",
     "plot_sketches": "api.plots",
     "sketch": "api.entry",
     "update": "api.saved",
@@ -47,6 +48,7 @@ __all__ = [
     "ols",
     "plot_coefficients",
     "plot_errors",
+    "plot_event_study",
     "plot_sketches",
     "refine",
     "sizing",

@@ -321,7 +321,7 @@ class Fit(InstrumentTests, maketables.Plugin):
         Returns
         -------
         TTest
-            Its fields are scalars for one restriction, and otherwise arrays.
+            Its fields are scalars for one restriction, and otherwise arrays. ``conf_int(alpha)`` gives intervals.
 
         Examples
         --------
@@ -331,14 +331,14 @@ class Fit(InstrumentTests, maketables.Plugin):
         >>> print(fit.t_test("x = 1").effect.round(1), fit.t_test("x = 1").pvalue < 0.05)
         2.0 True
         """
-        R, q = restrictions(hypothesis, value, self._names, self.dropped)
+        R, q = restrictions(hypothesis, value, self._names, self.dropped, self._regression.term_names)
         test = hypotheses.t_test(self._estimate, R, q, statistic=statistic)
         if statistic is not None and self._estimate.options.combine == "stack":
             self._announce(
                 [f"{statistic} rests on the average of the fits, which is biased here. Leave statistic= out."]
             )
         fields = {name: each if len(R) > 1 else each[0] for name, each in vars(test).items()}
-        return TTest(**fields, hypotheses=spelled(R, q, self._names))
+        return TTest(**fields, hypotheses=spelled(R, q, self._names), is_wald=statistic != "T2")
 
     def f_test(self, hypothesis: Any, value: Any = None) -> FTest:
         """Test linear restrictions jointly.
@@ -346,7 +346,8 @@ class Fit(InstrumentTests, maketables.Plugin):
         Parameters
         ----------
         hypothesis : str or array
-            Text such as ``"x1 = 0, x2 = 0"``, or the matrix R of R·β = value.
+            Text such as ``"x1 = 0, x2 = 0"``, a term such as ``"C(year)"`` for all its coefficients, or the
+            matrix R of R·β = value.
         value : float or array, optional
             The right-hand side for a matrix. By default zero.
 
@@ -362,7 +363,7 @@ class Fit(InstrumentTests, maketables.Plugin):
         >>> print(fit.f_test("Intercept = 0, x = 2").pvalue > 0.05)
         True
         """
-        R, q = restrictions(hypothesis, value, self._names, self.dropped)
+        R, q = restrictions(hypothesis, value, self._names, self.dropped, self._regression.term_names)
         test = hypotheses.f_test(self._estimate, R, q)
         self._announce(hypotheses.overrejection(test.df[0], self._estimate))
         return FTest(**vars(test), hypotheses=spelled(R, q, self._names))

@@ -8,8 +8,10 @@ from scipy import special
 
 from daskketch.api.fit import Fit
 from daskketch.compressed import SketchKind
+from daskketch.design.restrictions import term_columns
 from daskketch.errors import SketchError, suggest
 from daskketch.report import plots
+from daskketch.report.event_study import event_tables
 
 
 def plot_coefficients(
@@ -44,13 +46,52 @@ def plot_coefficients(
     >>> fit = dsk.ols("y ~ x", np.column_stack([2 * x + e, x]), names=["y", "x"], seed=1)
     >>> dsk.plot_coefficients(fit).figure.savefig("coefficients.png")
     """
-    if isinstance(fits, Mapping):
-        labelled = {str(label): _checked(fit) for label, fit in fits.items()}
-    else:
-        listed = map(_checked, fits if isinstance(fits, list | tuple) else [fits])
-        labelled = {f"({k}) {fit._regression.model}, {fit.method}": fit for k, fit in enumerate(listed, 1)}
+    labelled = _labelled(fits)
     tables = {label: fit.tidy(alpha) for label, fit in labelled.items()}
     return plots.draw_coefficients(tables, plotted_terms(list(labelled.values()), terms), alpha, ax)
+
+
+def plot_event_study(
+    fits: Fit | Sequence[Fit] | Mapping[str, Fit],
+    term: str | None = None,
+    *,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """Plot the coefficients of an ``i()`` term against time, for one fit or several.
+
+    Numbers and dates keep their true spacing. The reference period is a hollow point at zero, on a dashed line.
+
+    Parameters
+    ----------
+    fits : Fit, list of Fit, or dict
+        A dict gives each fit its label.
+    term : str, optional
+        The term, such as ``"i(year, treated, ref=2010)"``, or its first variable, such as ``"year"``. It is
+        needed only if a fit has several such terms.
+    alpha : float, default 0.05
+        The intervals have the level 1 − alpha. Each holds for its own period, not for all at once.
+    ax : matplotlib Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, daskketch as dsk
+    >>> state, year = np.divmod(np.arange(400), 10)
+    >>> data = pd.DataFrame({"state": state, "year": 2005 + year, "treated": state < 20})
+    >>> data["y"] = data.treated * (data.year > 2010) + np.random.default_rng(0).normal(size=400)
+    >>> fit = dsk.ols("y ~ i(year, treated, ref=2010) | state + year", data, method="exact", cluster="state")
+    >>> dsk.plot_event_study(fit).figure.savefig("event_study.png")
+    """
+    labelled = _labelled(fits)
+    if not labelled:
+        raise SketchError("There is nothing to plot. Give at least one fit.")
+    studies = {label: (fit._regression, fit.tidy(alpha)) for label, fit in labelled.items()}
+    return plots.draw_event_study(*event_tables(studies, term), alpha, ax)
 
 
 def plot_sketches(fit: Fit, term: str, *, alpha: float = 0.05, ax: Any = None) -> Any:
@@ -149,12 +190,22 @@ def plotted_terms(fits: Sequence[Fit], terms: str | Sequence[str] | None) -> lis
         known, chosen = dict.fromkeys(name for fit in fits for name in fit.params.index), []
         for term in [terms] if isinstance(terms, str) else terms:
             levels = [term] if term in known else [name for name in known if name.startswith(f"{term}[")]
+            for fit in () if levels else fits:
+                columns = term_columns(str(term), fit._regression.term_names) or ()
+                levels += [name for name in columns if name in known]
             if not levels:
                 raise SketchError(f"There is no coefficient {term!r}.{suggest(str(term), known)}")
             chosen += levels
     if not chosen:
         raise SketchError("There is nothing to plot. Give at least one fit and one term.")
     return list(dict.fromkeys(chosen))
+
+
+def _labelled(fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> dict[str, Fit]:
+    if isinstance(fits, Mapping):
+        return {str(label): _checked(fit) for label, fit in fits.items()}
+    listed = map(_checked, fits if isinstance(fits, list | tuple) else [fits])
+    return {f"({k}) {fit._regression.model}, {fit.method}": fit for k, fit in enumerate(listed, 1)}
 
 
 def _position(fit: Fit, term: str) -> int:
@@ -166,5 +217,5 @@ def _position(fit: Fit, term: str) -> int:
 
 def _checked(fit: Any) -> Fit:
     if not isinstance(fit, Fit):
-        raise SketchError(f"A plot takes the Fit that ols() or iv() returned, not a {type(fit).__name__}.")
+        raise SketchError(f"A plot takes the Fit that an estimator returned, not a {type(fit).__name__}.")
     return fit

@@ -110,7 +110,7 @@ fitting = _together(
         read=values.precision,
         text="Read row groups until this standard error is reached.",
     ),
-    _choice("--cov", "The covariance (robust, or cluster with --cluster)."),
+    single("--cov", metavar="NAME", help="robust or HC1 (default), classical or iid, or cluster."),
     _choice("--target", "Cover the true coefficients (default), or the full fit."),
     _choice("--combine", "Average the J fits (default), or fit all their rows at once."),
     single("--estimator", metavar="NAME", help="complete (default), partial or combined; for iv, liml."),

@@ -10,11 +10,13 @@ from typing import Any
 
 from daskketch.design.expansion import QUOTED, Atom, Expansion, expand
 from daskketch.design.indicators import indicator_factors, is_indicator_call
+from daskketch.design.syntax import unknown_function
 from daskketch.design.terms import Factor, Formula, Term
 from daskketch.errors import SketchError, listing, warn
 
 _DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
 _BARE_NUMBER = re.compile(r"(?:^|(?<!\*)\*|[-+:~|/])\s*(\d+)(?![\w.])")
+_R_CONVERSION = re.compile(r"(?<![\w.])(as\.\w+)\(")  # not Python, so it never reaches the resolver
 _SPELLING = "Write 'y ~ x + [endog ~ z]', or 'y ~ x | effects | endog ~ z'."
 
 
@@ -23,6 +25,8 @@ def parse_formula(
 ) -> Formula:
     """`dot` holds what "." may stand for: names of columns, or of ready factors."""
     left, right, fixed, endogenous, instruments = _sections(text)
+    if found := _R_CONVERSION.search(_outline(text, depth=99)):
+        raise unknown_function(found[1], text)
     sides: dict[str, Expansion] = {}
 
     def terms(role: str, section: str, others: Sequence[str] = ()) -> tuple[Term, ...]:
@@ -49,7 +53,7 @@ def parse_formula(
         return indicator_factors(atom.text, available, caller)
 
     def identifiers(section: str) -> list[Term]:
-        crossed = terms("effects", ":".join(_split(section, "^")))
+        crossed = terms("effects", ":".join(split_at(section, "^")))
         return [Term(tuple(map(_as_levels, term.factors))) for term in crossed if term.factors]
 
     plain, varying = _varying_slopes(fixed, available)
@@ -102,7 +106,7 @@ def _varying_slopes(text: str, available: Collection[str]) -> tuple[str, list[tu
     As in fixest, single brackets also give each level an intercept, and double brackets do not.
     """
     plain, varying = [], []
-    for part in map(str.strip, _split(text, "+")):
+    for part in map(str.strip, split_at(text, "+")):
         found = re.fullmatch(r"(.+?)\s*\[(_*)\]", _outline(part), re.DOTALL)
         groups, slopes = (part[: found.end(1)], part[found.start(2) : -1].strip()) if found else ("", "")
         names = {name.strip("`") for name in re.findall(r"`[^`]*`|[^\W\d]\w*", slopes)}
@@ -114,7 +118,7 @@ def _varying_slopes(text: str, available: Collection[str]) -> tuple[str, list[tu
             slopes = slopes[1:-1]
         else:
             plain.append(groups)
-        listed = _split(slopes, ",")
+        listed = split_at(slopes, ",")
         if "[" in _outline(groups) or not all(re.search(r"[^\W\d]|`", each) for each in listed):
             raise SketchError(
                 f"Cannot read the effect {part!r}. Write a[x] for an intercept and a slope on x at each level "
@@ -231,7 +235,8 @@ def _outline(text: str, depth: int = 0) -> str:
     return "".join(kept)
 
 
-def _split(text: str, mark: str) -> list[str]:
+def split_at(text: str, mark: str) -> list[str]:
+    """The parts between the marks that lie outside all brackets and quotes."""
     cuts = [-1, *(at for at, character in enumerate(_outline(text)) if character == mark), len(text)]
     return [text[start + 1 : end] for start, end in itertools.pairwise(cuts)]
 
@@ -239,13 +244,13 @@ def _split(text: str, mark: str) -> list[str]:
 @lru_cache(maxsize=256)
 def _sections(text: str) -> tuple[str, str, str, str, str]:
     """The response, regressors, fixed effects, endogenous regressors and instruments, each as text."""
-    main, *later = _split(text, "|")
-    *left, right = _split(main, "~")
-    stages = [later.pop()] if later and len(_split(later[-1], "~")) > 1 else []
+    main, *later = split_at(text, "|")
+    *left, right = split_at(main, "~")
+    stages = [later.pop()] if later and len(split_at(later[-1], "~")) > 1 else []
     for found in reversed(list(re.finditer(r"(^|\+)\s*\[(_*)\]\s*(?=$|[+-])", _outline(right)))):
         stages.append(right[found.start(2) : found.end(2)])
         right = right[: found.start()] + right[found.end() :]
-    sides = _split(stages[0], "~") if stages else ["", ""]
+    sides = split_at(stages[0], "~") if stages else ["", ""]
     if len(stages) > 1:
         raise SketchError(
             f"Put all endogenous regressors in one bracket, not in {listing(stages)}. {_SPELLING}"

@@ -68,6 +68,12 @@ class Model:
         return bool(self.exogenous) and list(self.exogenous[0].positions) == [0]
 
 
+def columns_by_term(formula: Formula, basis: Basis) -> dict[Term, list[Column]]:
+    """The columns of each regressor."""
+    terms = formula.controls + formula.endogenous
+    return dict(zip(terms, Coder(basis).columns(terms), strict=True))
+
+
 def fixed_effects(formula: Formula, basis: Basis) -> list[Effect]:
     """The terms after the bar that hold only levels. A slope for each level is not among them."""
     coder, effects = Coder(basis), []

@@ -7,12 +7,13 @@ formulaic's `LinearConstraints` cannot take this over. In version 1.2 it refuses
 import ast
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from daskketch.design.formula import split_at
 from daskketch.errors import SketchError, suggest
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
@@ -20,8 +21,13 @@ _NAME_ENDS = r"(?![\w.:\[(])"
 
 
 def restrictions(
-    hypothesis: Any, value: Any, names: Sequence[str], dropped: Sequence[str]
+    hypothesis: Any,
+    value: Any,
+    names: Sequence[str],
+    dropped: Sequence[str],
+    terms: Mapping[str, Sequence[str]] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
+    """`terms` holds the names of each term's columns, so that "C(year)" can stand for all of them."""
     if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]) > 0:
         hypothesis, value = hypothesis  # statsmodels' (R, q)
     if (
@@ -33,7 +39,7 @@ def restrictions(
     if isinstance(hypothesis, str):
         if value is not None:
             raise SketchError("Write the value into the hypothesis, as in 'x1 = 2'.")
-        return _from_text(hypothesis, names, dropped)
+        return _from_text_with_terms(hypothesis, names, dropped, terms or {})
     if isinstance(hypothesis, pd.Series | pd.DataFrame):
         table = hypothesis.to_frame().T if isinstance(hypothesis, pd.Series) else hypothesis
         if all(isinstance(label, str) for label in table.columns):
@@ -52,6 +58,46 @@ def restrictions(
     if not (len(R) and np.isfinite(R).all() and np.isfinite(q).all()):
         raise SketchError("R needs at least one row, and R and its values must be finite.")
     return R, q
+
+
+def term_columns(text: str, terms: Mapping[str, Sequence[str]]) -> Sequence[str] | None:
+    """The columns of the term that the text names, whatever its spacing and the order of its factors."""
+
+    def factors(name: str) -> set[str]:
+        return set(split_at("".join(name.split()).replace('"', "'"), ":"))
+
+    if text in terms:
+        return terms[text]
+    typed = factors(text)
+    return next((columns for name, columns in terms.items() if factors(name) == typed), None)
+
+
+def _from_text_with_terms(
+    text: str, names: Sequence[str], dropped: Sequence[str], terms: Mapping[str, Sequence[str]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A whole term, alone or as "term = 0", says that each of its coefficients is zero."""
+    position = {name: at for at, name in enumerate(names)}
+    wide = {name: columns for name, columns in terms.items() if list(columns) != [name]}
+
+    def whole_term(equation: str) -> tuple[str, Sequence[str]] | None:
+        name = re.sub(r"==?\s*0\s*$", "", equation).strip()
+        columns = None if name in position else term_columns(name, wide)
+        return None if columns is None else (name, columns)
+
+    parts = []
+    for found, equations in itertools.groupby(split_at(text, ","), whole_term):
+        if found is None:
+            parts.append(_from_text(",".join(equations), names, dropped))
+            continue
+        kept = [position[column] for column in found[1] if column in position]
+        if not kept:
+            raise SketchError(
+                f"The term {found[0]!r} was absorbed or dropped, so it has no coefficient to test."
+            )
+        R = np.zeros((len(kept), len(names)))
+        R[np.arange(len(kept)), kept] = 1
+        parts.append((R, np.zeros(len(kept))))
+    return np.vstack([R for R, _ in parts]), np.concatenate([q for _, q in parts])
 
 
 def _from_text(text: str, names: Sequence[str], dropped: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:

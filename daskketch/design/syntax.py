@@ -84,6 +84,25 @@ _METHODS: Mapping[str, _Signature] = {
     "mask": ("mask", 2, 3, ("other",)),
     "fillna": ("fillna", 1, 2, ("value",)),
 }
+# What R, Stata and fixest call things.
+_OTHER_SPELLINGS: Mapping[str, str] = {
+    **dict.fromkeys(("factor", "as.factor", "as_factor", "c"), "Write C(x) for a dummy for each level."),
+    **dict.fromkeys(
+        ("as.numeric", "as.integer"), "Numbers and booleans enter as they are: write x or I(x > 0)."
+    ),
+    **dict.fromkeys(("ifelse", "cond"), "Write np.where(condition, a, b)."),
+    **dict.fromkeys(
+        ("l", "f", "d", "L", "lead"),
+        "Define it first. A lead or a lag must be a column, since rows have no order here.",
+    ),
+    "relevel": "Write i(x, ref=level), or C(x, contr.treatment(level)).",
+    "i": "Write i() as a term of its own, not inside another function.",
+    "interaction": "Write C(a):C(b), or a^b after the bar.",
+    "ln": "Write np.log().",
+    "pmin": "Write np.minimum().",
+    "pmax": "Write np.maximum().",
+    "ns": "Write cr(x, df=4) for a natural cubic spline.",
+}
 # The closing quote is optional, so that text without one is scanned once.
 _STRING_OR_QUOTED_NAME = re.compile(r"""("(?:\\.|[^"\\])*"?|'(?:\\.|[^'\\])*'?)|`([^`]*)`""")
 
@@ -294,6 +313,8 @@ class Resolver(ast.NodeTransformer):
 
     def _function(self, name: str) -> ast.expr:
         if name not in BUILT_IN:
+            if not callable(self.caller.get(name, getattr(builtins, name, None))):
+                raise unknown_function(name, self.term)
             return self._outside(name)
         own = self.caller.get(name)
         if inspect.isfunction(own) and not str(own.__module__).startswith(("formulaic", "patsy")):
@@ -353,6 +374,17 @@ def _literal(value: Any) -> str | None:
 def unknown_column(name: str, available: Collection[str], term: str) -> "UnknownColumn":
     where = "" if term == name else f" (in the term {term!r})"
     return UnknownColumn(f"There is no column {name!r}{where}.{suggest(name, available)}", name)
+
+
+def unknown_function(name: str, term: str) -> SketchError:
+    if name in _OTHER_SPELLINGS:
+        remedy = _OTHER_SPELLINGS[name]
+    elif isinstance(getattr(np, name, None), np.ufunc) or f"np.{name}" in _FUNCTIONS:
+        remedy = f"Write np.{name}()."
+    else:
+        known = [*sorted(STATEFUL), "C", "I", *_FUNCTIONS]
+        remedy = f"Define it before the call, or use a built-in one.{suggest(name, known)}"
+    return SketchError(f"There is no function {name}() (in {term!r}). {remedy}")
 
 
 class UnknownColumn(SketchError):

@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any, Literal
 
 from daskketch.errors import SketchError, check_choice
+from daskketch.estimators.vcov import cov_named
 from daskketch.reductions.methods import METHODS
 
 # "sketch" options say what is computed, "read" options how the data are reached, and "fit" options need no pass.
@@ -98,7 +99,8 @@ class Options:
     cov: str | None = _option(
         None,
         "fit",
-        "The covariance. By default 'cluster' with `cluster` or `fraction`, and otherwise 'robust'.",
+        "The covariance. By default 'cluster' with `cluster` or `fraction`, and otherwise 'robust'. "
+        "'HC1', 'hetero', 'iid', 'nonrobust' and 'CRV1' are other names for these.",
         choices=("robust", "classical", "cluster"),
     )
     target: str = _option(
@@ -127,6 +129,8 @@ class Options:
         return cls(**given)
 
     def __post_init__(self) -> None:
+        if self.cov is not None:
+            object.__setattr__(self, "cov", cov_named(self.cov))
         for name, option in OPTIONS.items():
             if option.choices and getattr(self, name) is not option.default:
                 check_choice(name, getattr(self, name), option.choices)

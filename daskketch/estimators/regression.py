@@ -3,12 +3,13 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from daskketch.design.coding import coding_matrix
-from daskketch.design.model import Model, base_columns, stored_precision
-from daskketch.design.terms import Formula
+from daskketch.design.coding import Column, coding_matrix
+from daskketch.design.model import Model, base_columns, columns_by_term, stored_precision
+from daskketch.design.terms import Formula, Term
 from daskketch.errors import SketchError, listing
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Estimate
@@ -34,6 +35,15 @@ class Regression:
     @property
     def coefficients(self) -> list[str]:
         return [self.names[at] for at in self.estimate.columns]
+
+    @cached_property
+    def terms(self) -> dict[Term, list[Column]]:
+        """The columns of each regressor, with those that were dropped."""
+        return columns_by_term(self.formula, self.record.basis)
+
+    @property
+    def term_names(self) -> dict[str, list[str]]:
+        return {term.name: [column.name for column in columns] for term, columns in self.terms.items()}
 
     @property
     def model(self) -> str:

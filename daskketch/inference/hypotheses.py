@@ -30,9 +30,12 @@ def t_test(
 
 def intervals(estimate: Estimate, alpha: float = 0.05, R: ArrayLike | None = None) -> np.ndarray:
     """The lower and upper limit for each row of R, or for each coefficient."""
+    return interval_of(t_test(estimate, R), alpha)
+
+
+def interval_of(test: TTest, alpha: float) -> np.ndarray:
     if not 0 < alpha < 1:
         raise SketchError(f"alpha={alpha!r} must lie between 0 and 1. Use 0.05 for 95% intervals.")
-    test = t_test(estimate, R)
     reach = -special.stdtrit(test.df, alpha / 2) * test.error
     return np.column_stack([test.effect - reach, test.effect + reach])
 

@@ -187,6 +187,6 @@ def check_width(cells: "Sequence[Cell] | dict[Cell, int]", nbytes: Callable[[int
 
 def _too_many(term: str, levels: int, limit: str) -> SketchError:
     return SketchError(
-        f"The term {term!r} has {levels:,} levels so far, and {limit}. If it is an identifier, leave it out or "
-        "pass it as cluster=; otherwise group its levels."
+        f"The term {term!r} has {levels:,} levels so far, and {limit}. If it is an identifier, absorb it with "
+        "feols('y ~ x | id', data), pass it as cluster= or leave it out; otherwise group its levels."
     )

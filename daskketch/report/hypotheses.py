@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskketch.inference import results
+from daskketch.errors import SketchError
+from daskketch.inference import hypotheses, results
 from daskketch.report import numbers
 from daskketch.report.content import Content, Fact, Table
 from daskketch.report.records import some
@@ -29,6 +30,15 @@ class Printable(ABC):
 @dataclass(frozen=True, repr=False, kw_only=True)
 class TTest(Printable, results.TTest):
     hypotheses: tuple[str, ...]
+    is_wald: bool = True  # the statistic is the effect over its error
+
+    def conf_int(self, alpha: float = 0.05) -> np.ndarray:
+        """The lower and upper limit of each combination R·β, in a row of its own, as in statsmodels."""
+        if not self.is_wald:
+            raise SketchError(
+                "T2 pools t statistics, and gives no interval. Leave statistic= out, or use 'T1'."
+            )
+        return hypotheses.interval_of(self, alpha)
 
     def summary(self) -> Summary:
         effect, error, t, p, df = np.atleast_1d(self.effect, self.error, self.statistic, self.pvalue, self.df)

@@ -1,4 +1,4 @@
-"""Draws coefficients, the J estimates behind one, and errors against the size of a sketch.
+"""Draws coefficients, event studies, the J estimates behind one, and errors against the size of a sketch.
 
 Matplotlib is an extra, and its global settings are left alone.
 """
@@ -42,6 +42,54 @@ def draw_coefficients(tables: Mapping[str, pd.DataFrame], terms: Sequence[str], 
     ax.spines["left"].set_visible(False)
     ax.grid(axis="x", color="#e4e4e4", linewidth=0.6)
     ax.set_xlabel(f"Estimate and {_level(alpha)} interval")
+    return ax
+
+
+def draw_event_study(
+    tables: Mapping[str, pd.DataFrame], ticks: Mapping[Any, str] | None, label: str, alpha: float, ax: Any
+) -> Any:
+    """Each table has a row for each period: its place on the axis as `time`, and whether it is a `reference`.
+
+    `ticks` names the places, unless they are numbers or times that speak for themselves.
+    """
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+    from matplotlib.ticker import MaxNLocator
+
+    ax, count, handles = _axes(ax), len(tables), []
+    times = np.unique(np.concatenate([table["time"] for table in tables.values()]))
+    gap = np.diff(times).min() if len(times) > 1 else 0 * (times[0] - times[0])
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    references = {time for table in tables.values() for time in table["time"][table["reference"]]}
+    for time in sorted(references):
+        ax.axvline(time, color=GREY, linewidth=0.8, linestyle=(0, (4, 3)))
+    for k, table in enumerate(tables.values()):
+        places = table["time"].to_numpy() + gap * ((k - (count - 1) / 2) * min(0.18, 0.6 / count))
+        colour, marker, base = (
+            COLOURS[k % len(COLOURS)],
+            MARKERS[k % len(MARKERS)],
+            table["reference"].to_numpy(),
+        )
+        ax.vlines(places[~base], table["conf_low"][~base], table["conf_high"][~base], colour, linewidth=1.5)
+        handles += ax.plot(places[~base], table["estimate"][~base], marker, color=colour, markersize=4.5)
+        ax.plot(
+            places[base], np.zeros(base.sum()), marker, color=colour, markersize=5.5, markerfacecolor="white"
+        )
+    if ticks is not None:
+        shown = list(ticks)[:: 1 + len(ticks) // 25]
+        crowded = sum(len(ticks[place]) + 2 for place in shown) > 60
+        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+        ax.set_xticks(shown, [_label(ticks[place]) for place in shown], **slant)
+    elif times.dtype.kind == "M":
+        ax.xaxis.set_major_locator(locator := AutoDateLocator())
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(12, steps=[1, 2, 5, 10], integer=not (times % 1).any()))
+        ax.ticklabel_format(axis="x", style="plain", useOffset=False)
+    if count > 1:
+        _legend(ax, handles, [for_plot(name) for name in tables])
+    ax.grid(axis="y", color="#e4e4e4", linewidth=0.6)
+    ax.set_xlabel(_label(label))
+    ax.set_ylabel(f"Estimate and {_level(alpha)} interval")
     return ax
 
 

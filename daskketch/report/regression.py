@@ -19,6 +19,7 @@ _FIRST_STAGE: dict[str, tuple[str, Callable[[float], str]]] = {
     "partial_rsquared": ("partial R2", numbers.significant),
     "effective_f": ("effective F", numbers.statistic),
 }
+_MANY_DUMMIES = 300
 _TARGETS = {
     "population": "Intervals are for the model's true coefficients.",
     "sample": "Intervals are for the fit that all rows would give, and not for the true coefficients.",
@@ -51,6 +52,11 @@ def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, 
         notes.append("The sketch does not show how large the full data's clustered errors are.")
     if estimate.options.cov == "cluster" and np.isfinite(df := estimate.df[fit.shown]).any():
         notes.append(f"The t statistics have {_range(df, numbers.degrees)} degrees of freedom.")
+    if (dummies := len(fit.problem.hidden)) >= _MANY_DUMMIES:
+        notes.append(
+            f"The effects took {dummies:,} dummies, which is slow. feols absorbs them instead, with the same "
+            "formula and on all rows."
+        )
     tables = [coefficient_table(tidy[fit.shown], "z" if np.isinf(estimate.df).all() else "t", alpha)]
     tables += [_first_stage_table(first_stage)] if len(first_stage) else []
     details = _model_details(fit) + pass_details(fit.record)
