@@ -6,11 +6,12 @@ import numpy as np
 
 from daskketch.compressed import SketchKind
 from daskketch.inference.blocks import Block
-from daskketch.inference.fits import BlockFit, fit_block
-from daskketch.inference.linalg import positive_part, triangle, weighted_gram
+from daskketch.inference.fits import BlockFit, effective_rows, fit_block
+from daskketch.inference.linalg import positive_part, ratio, triangle, weighted_gram
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import FitOptions, Variance
 from daskketch.inference.variance.base import (
+    UNDERSTATED,
     heteroskedastic,
     named,
     of_mean,
@@ -21,6 +22,9 @@ from daskketch.inference.variance.base import (
 )
 
 FEWEST_ROWS = 10
+# Tails are heavy if a variance rests on fewer rows than this, and the residuals' kurtosis is higher than this.
+# A normal distribution has a kurtosis of 3.
+_FEWEST_SCORES, _HEAVY_KURTOSIS = 20, 8
 
 
 def sample_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOptions) -> Variance:
@@ -83,6 +87,8 @@ def _warnings(
             "Rows chosen by leverage are not a random sample: the estimates and errors hold only if the "
             "linear model is right. method='leverage' and method='countsketch' need no such assumption."
         )
+    elif 2 * len(problem.data.rows) < problem.data.totals.nrows:
+        warnings += _missed_extremes(problem, fits) or _heavy_tails(problem, fits)
     if options.cov == "classical":
         if (understated := heteroskedastic(fits, expected) & shown(problem, fits[0])).any():
             warnings.append(
@@ -98,6 +104,44 @@ def _warnings(
             "constant variance. Use method='countsketch' or a larger m."
         )
     return warnings
+
+
+def _missed_extremes(problem: Problem, fits: Sequence[BlockFit]) -> list[str]:
+    """Compares the response's variance in the sample with the exact one, which the pass gathered."""
+    data, response = problem.data, problem.response
+    totals = data.totals
+    if totals.cross is None or fits[0].model.response != response:
+        return []
+    mean = totals.sums[response] / totals.weight
+    exact = totals.cross[response] - mean * totals.sums[response]
+    squares = (data.rows[:, response] - mean * data.rows[:, 0]) ** 2
+    if not (exact > 1e-9 * totals.cross[response] and squares.any()):  # a large offset leaves only rounding
+        return []
+    shortfall = exact / squares.sum()
+    relative_error = max(squares.std() / squares.mean(), np.sqrt(2)) / np.sqrt(len(squares))
+    if shortfall < UNDERSTATED or np.log(shortfall) < 4.5 * relative_error:
+        return []
+    return [
+        f"The sample missed extreme values of {problem.names[response]!r}, whose variance is {shortfall:.3g} "
+        "times as large in the data, so the errors may be far too small. Use method='countsketch', which "
+        "keeps every row."
+    ]
+
+
+def _heavy_tails(problem: Problem, fits: Sequence[BlockFit]) -> list[str]:
+    """If a few sampled scores make up a variance, most samples lack the larger ones that the data hold."""
+    influence = np.concatenate([fit.influence for fit in fits])
+    residuals = np.concatenate([fit.residuals for fit in fits])
+    scores = effective_rows(influence * residuals[:, None])
+    heavy = (scores < _FEWEST_SCORES) & (ratio(effective_rows(influence), scores) > _HEAVY_KURTOSIS)
+    heavy &= shown(problem, fits[0])
+    if not heavy.any():
+        return []
+    return [
+        f"The residuals have heavy tails: a few sampled rows make up the errors of {named(problem, fits[0], heavy)}, "
+        "and most samples then give intervals that are too narrow. Use method='countsketch', which keeps every "
+        "row, or a much larger m."
+    ]
 
 
 def _greedy(
