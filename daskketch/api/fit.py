@@ -371,7 +371,7 @@ class Fit(InstrumentTests, maketables.Plugin):
     @takes_options(lambda name: f"predict has no option {name!r}.")
     def predict(
         self,
-        data: Any,
+        data: Any = None,
         *,
         missing: str = "drop",
         filters: Any = None,
@@ -399,8 +399,40 @@ class Fit(InstrumentTests, maketables.Plugin):
         >>> dsk.ols("y ~ x", data, method="exact").predict(pd.DataFrame({"x": [4]})).round(1).tolist()
         [5.0]
         """
-        options, params = Options.among(locals()), dict(zip(self._names, self._estimate.params, strict=True))
-        return predict(self._regression.record, self._regression.formula, params, data, options)
+        return predict(self._regression, data, Options.among(locals()))
+
+    @takes_options(lambda name: f"resid has no option {name!r}.")
+    def resid(
+        self,
+        data: Any = None,
+        *,
+        missing: str = "drop",
+        filters: Any = None,
+        csv: Mapping[str, Any] | None = None,
+        names: Sequence[str] | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """The response less the fitted value of each row, unweighted, and NaN where either is missing.
+
+        Parameters
+        ----------
+        data : path, URL, table or array
+            The rows that were fitted, or new ones. A fit keeps none.
+        {options}
+
+        Returns
+        -------
+        Series or array
+            It is lazy for a Dask collection.
+
+        Examples
+        --------
+        >>> import pandas as pd, daskketch as dsk
+        >>> data = pd.DataFrame({"x": [0, 1, 2, 3], "y": [0, 2, 2, 4]})
+        >>> dsk.ols("y ~ x", data, method="exact").resid(data).round(1).tolist()
+        [-0.2, 0.6, -0.6, 0.2]
+        """
+        return predict(self._regression, data, Options.among(locals()), residuals=True)
 
     def __repr__(self) -> str:
         size = f", m={self.m}, J={self.J}, seed={self.seed}" if self.m else ""

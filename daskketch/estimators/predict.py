@@ -1,4 +1,4 @@
-"""Fitted values for new rows, from the terms, levels and transforms of a fit."""
+"""Fitted values and residuals for new rows, from the terms, levels and transforms of a fit."""
 
 import sys
 from collections.abc import Mapping
@@ -17,27 +17,32 @@ from daskketch.design.data_warnings import zone_seen
 from daskketch.design.design import Design
 from daskketch.design.model import Model
 from daskketch.design.rows import Product, Rows
-from daskketch.design.terms import Factor, Formula
+from daskketch.design.terms import Factor
 from daskketch.errors import SketchError
 from daskketch.estimators.job import open_data
 from daskketch.estimators.options import Options
+from daskketch.estimators.regression import Regression
 from daskketch.sources.base import Column, Kind, Piece, Source
 from daskketch.sources.overlay import Overlay
 from daskketch.storage.provenance import usable_option
-from daskketch.storage.record import Record
 
 
-def predict(record: Record, formula: Formula, params: Mapping[str, float], data: Any, chosen: Options) -> Any:
-    design = Design(
-        replace(formula, response=(), instruments=()), missing=chosen.missing, states=record.design.states
-    )
+def predict(fit: Regression, data: Any, chosen: Options, *, residuals: bool = False) -> Any:
+    """The fitted value of each row, or with `residuals` the response less that value."""
+    name, record = "resid" if residuals else "predict", fit.record
+    if data is None:
+        raise SketchError(f"A fit keeps none of its rows. Pass the data, as in fit.{name}(data).")
+    formula = replace(fit.formula, response=fit.formula.response if residuals else (), instruments=())
+    design = Design(formula, missing=chosen.missing, states=record.design.states)
+    sign = -1 if residuals else 1
+    params = dict(zip(fit.coefficients, sign * fit.estimate.params, strict=True))
     predictor = _Predictor(
         design, record.basis, params, chosen, usable_option(record.provenance[0].csv) or {}
     )
     if "dask" in sys.modules and hasattr(data, "__dask_graph__"):
         if chosen.filters is not None:
             raise SketchError(
-                "predict gives a value for every row of a Dask collection. Filter the collection first."
+                f"{name} gives a value for every row of a Dask collection. Filter the collection first."
             )
         if hasattr(data, "map_partitions"):
             if (
@@ -48,7 +53,7 @@ def predict(record: Record, formula: Formula, params: Mapping[str, float], data:
                 data = data[list(design.columns)]  # so that no other column is read
             return data.map_partitions(predictor.of_table, meta=(None, float))
         if getattr(data, "ndim", None) != 2:
-            raise SketchError("predict takes a Dask DataFrame, or a Dask array of two dimensions.")
+            raise SketchError(f"{name} takes a Dask DataFrame, or a Dask array of two dimensions.")
         whole_rows = data.rechunk({1: -1})
         return whole_rows.map_blocks(predictor.of_table, drop_axis=1, dtype=float, meta=np.empty(0))
     return predictor.of_table(data)
@@ -58,7 +63,7 @@ def predict(record: Record, formula: Formula, params: Mapping[str, float], data:
 class _Predictor:
     design: Design
     fitted: Basis
-    params: Mapping[str, float]
+    params: Mapping[str, float]  # negated if the design has a response, from which they are subtracted
     options: Options
     fitted_csv: Mapping[str, Any]
 
@@ -158,9 +163,8 @@ class _Predictor:
         self._check_seen(cells)
         model = Model.of(self.design.formula, Basis(tuple(cells), rows.observed), self.fitted)
         columns = model.exogenous + model.endogenous
-        slopes = coding_matrix(columns, len(cells)) @ np.array(
-            [self.params.get(column.name, 0.0) for column in columns]
-        )
+        weights = [1.0] * len(model.response) + [self.params.get(column.name, 0.0) for column in columns]
+        slopes = coding_matrix(model.response + columns, len(cells)) @ np.array(weights)
         return sum((slopes[slots] * numbers for slots, numbers in terms), np.zeros(len(kept)))
 
     def _check_seen(self, cells: Mapping[Any, int]) -> None:

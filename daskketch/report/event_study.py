@@ -36,7 +36,10 @@ def event_tables(
         if not estimated:
             raise SketchError(f"Every coefficient of {term.name!r} was dropped, so there is nothing to plot.")
         for group, names in estimated.items():
-            # A period that was dropped as collinear has no estimate, and is left blank.
+            # With no reference, the one period that the effects make collinear is the base of the others.
+            # Any other period that was dropped has no estimate, and is left blank.
+            kept = {level: name for level, name in names.items() if name in tidy.index}
+            names = kept if len(kept) + 1 == len(names) == len(levels) else names
             table = tidy.reindex([names.get(level) for level in levels]).reset_index(drop=True)
             name = ", ".join(filter(None, [label if len(fits) > 1 or not group else "", group]))
             tables[name] = table.assign(time=levels, reference=[level not in names for level in levels])

@@ -101,3 +101,21 @@ def test_refusals(fit, new, message):
 def test_options_of_a_pass_are_not_ignored(fit):
     with pytest.raises(dsk.SketchError, match="no option 'weights'"):
         fit.predict(NEW, weights="pos")
+
+
+def test_residuals_are_the_response_less_the_fitted_value():
+    fit, holes = exact("np.log(pos) ~ x + s", TABLE), NEW.assign(pos=NEW.pos.mask(NEW.index < 103))
+    expected = np.log(holes.pos) - truth(fit, NEW)
+    pd.testing.assert_series_equal(fit.resid(holes), expected)
+    lazy = fit.resid(dd.from_pandas(holes, npartitions=3))
+    pd.testing.assert_series_equal(lazy.compute(scheduler="sync"), expected)
+    with pytest.raises(dsk.SketchError, match=r"keeps none of its rows.*fit.resid\(data\)"):
+        fit.resid()
+    with pytest.raises(dsk.SketchError, match="lack the column 'pos'"):
+        fit.resid(NEW.drop(columns="pos"))
+
+
+def test_residuals_of_two_stage_least_squares_use_the_regressor_itself():
+    fit = dsk.iv("y ~ [x ~ z]", TABLE.assign(z=TABLE.x + TABLE.z), method="exact", cov="classical")
+    expected = TABLE.y - fit.params["Intercept"] - fit.params["x"] * TABLE.x
+    np.testing.assert_allclose(fit.resid(TABLE.drop(columns="z")), expected)

@@ -83,3 +83,9 @@ def test_the_term_must_be_clear(frame):
     assert drawn(two, "i(year, treated, ref=2000)")[0].get_xlabel() == "year"
     with pytest.raises(dsk.SketchError, match=r"no i\(\) term"):
         drawn(dsk.ols("y ~ treated", frame, method="exact"))
+
+
+def test_the_period_that_the_effects_drop_is_the_reference(frame):
+    _, (points, reference) = drawn(study(frame, None))
+    assert reference.get_xydata().tolist() == [[2010, 0]]
+    np.testing.assert_allclose(points.get_ydata(), drawn(study(frame, 2010))[1][0].get_ydata())
