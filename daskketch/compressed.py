@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from daskketch.band_moments import BandMoments
+
 
 class SketchKind(Enum):
     """How the rows were made. It decides which variance is right."""
@@ -17,6 +19,11 @@ class SketchKind(Enum):
     RESAMPLED = "resampled"  # rows of the data, drawn with replacement
     GREEDY = "greedy"  # rows of the data, chosen by leverage and not scaled
     EXACT = "exact"  # a factor whose cross-products are exactly the data's
+    MOMENTS = "moments"  # the same, made from cross-products that are also kept for each band of rows
+
+    @property
+    def exact(self) -> bool:
+        return self in (SketchKind.EXACT, SketchKind.MOMENTS)
 
     def stretch(self, J: int) -> float:
         """From the scale of J stacked sketches to that of each."""
@@ -74,9 +81,17 @@ class Compressed:
     rounding: np.ndarray | None = None
     source: np.ndarray | None = None
 
+    # Moments only. By rows; by clusters; by two kinds of clusters and then by both; or by row groups and then by
+    # rows. Under frequency weights, the rows' own are weighted for their scores, and are never the first.
+    band_moments: tuple[BandMoments, ...] = ()
+
     @property
     def J(self) -> int:
         return len(self.bounds) - 1
+
+    @property
+    def nbytes(self) -> int:
+        return self.rows.nbytes + sum(each.values.nbytes for each in self.band_moments)
 
     @property
     def partly_read(self) -> bool:
@@ -85,7 +100,7 @@ class Compressed:
     @property
     def source_rows(self) -> int:
         """The rows that were compressed. A row with a frequency weight is drawn or hashed as one."""
-        return self.totals.nobs if self.kind is SketchKind.EXACT else self.totals.nrows
+        return self.totals.nobs if self.kind.exact else self.totals.nrows
 
     def combined(self, coding: Any) -> "Compressed":
         """The sketch of A @ coding, for a SciPy sparse matrix with one row for each column of A."""
@@ -106,6 +121,7 @@ class Compressed:
             auxiliary_sketch=mix(self.auxiliary_sketch),
             rounding_error=rounding_error,
             totals=totals,
+            band_moments=tuple(each.combined(coding) for each in self.band_moments),
         )
 
 

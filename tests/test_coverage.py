@@ -78,7 +78,7 @@ def test_a_level_seen_in_three_rows_is_covered(m, J):
 
 
 @pytest.mark.filterwarnings("ignore:Rows chosen by leverage|The residuals have heavy:daskketch.SketchWarning")
-@pytest.mark.parametrize("method", [method for method in METHODS if method != "exact"])
+@pytest.mark.parametrize("method", [method for method in METHODS if method not in ("exact", "moments")])
 def test_every_method_covers_both_targets(method):
     """Both targets at mJ/n = 0.01 without and with heteroskedasticity, then at 0.25 without. Slopes are pooled."""
     rng, pvalues = np.random.default_rng(len(method)), []

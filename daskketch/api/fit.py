@@ -17,9 +17,10 @@ from daskketch.estimators.options import Options
 from daskketch.estimators.predict import predict
 from daskketch.estimators.regression import Regression
 from daskketch.inference import hypotheses
+from daskketch.inference.bootstrap import wild_bootstrap
 from daskketch.inference.diagnostics import diagnose
 from daskketch.report import maketables, tables
-from daskketch.report.hypotheses import FTest, TTest, spelled
+from daskketch.report.hypotheses import BootstrapTest, FTest, TTest, spelled
 from daskketch.report.regression import fit_summary
 from daskketch.report.summary import Summary
 
@@ -59,7 +60,7 @@ class Fit(InstrumentTests, maketables.Plugin):
         self.nobs: int = record.compressed.totals.nobs
         self.n_dropped: int = record.n_dropped
         self.method: str = regression.method
-        self.m: int | None = record.spec.m or None
+        self.m: int | None = record.m
         self.J: int = record.spec.J
         self.seed: int = record.spec.seed
         self.rsquared: float = estimate.rsquared
@@ -367,6 +368,50 @@ class Fit(InstrumentTests, maketables.Plugin):
         test = hypotheses.f_test(self._estimate, R, q)
         self._announce(hypotheses.overrejection(test.df[0], self._estimate))
         return FTest(**vars(test), hypotheses=spelled(R, q, self._names))
+
+    def wild_bootstrap(
+        self,
+        hypothesis: Any,
+        value: Any = None,
+        *,
+        reps: int = 9999,
+        weights: str = "rademacher",
+        seed: int | None = None,
+    ) -> BootstrapTest:
+        """Test restrictions by the wild cluster bootstrap, with the null imposed and with no pass.
+
+        It holds its size with few or unequal clusters. It needs OLS with ``method="moments"`` and one cluster column.
+
+        Parameters
+        ----------
+        hypothesis, value
+            As for `f_test`.
+        reps : int, default 9999
+            The number of draws. If the clusters allow no more different ones, each is made once.
+        weights : {"rademacher", "webb"}, default "rademacher"
+            Webb's six values suit fewer than about twelve clusters.
+        seed : int, optional
+            By default the sketch's own.
+
+        Returns
+        -------
+        BootstrapTest
+            It has `pvalue`, and `statistic`: t for one restriction, and F for several.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, daskketch as dsk
+        >>> x, e = np.random.default_rng(0).normal(size=(2, 4000))
+        >>> data = pd.DataFrame({"y": x + e, "x": x, "state": np.arange(4000) % 40})
+        >>> fit = dsk.ols("y ~ x", data, method="moments", cluster="state", seed=1)
+        >>> fit.wild_bootstrap("x = 0", reps=999).pvalue
+        0.001
+        """
+        R, q = restrictions(hypothesis, value, self._names, self.dropped)
+        seed = Options(seed=self.seed if seed is None else seed).drawn_seed()
+        test = wild_bootstrap(self._problem, self._estimate, R, q, reps, weights, seed)
+        self._announce(test.warnings)
+        return BootstrapTest(**vars(test), hypotheses=spelled(R, q, self._names))
 
     @takes_options(lambda name: f"predict has no option {name!r}.")
     def predict(

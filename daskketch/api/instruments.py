@@ -77,7 +77,7 @@ class InstrumentTests:
         >>> print(fit.cragg_donald().statistic > 10)
         True
         """
-        return self._rank(specification.cragg_donald(self._reduced_form), "Cragg-Donald Test")
+        return self._shown(specification.cragg_donald(self._reduced_form), "Cragg-Donald Test", _UNIDENTIFIED)
 
     def kleibergen_paap(self) -> InstrumentTest:
         """`cragg_donald` with a robust or clustered covariance.
@@ -95,7 +95,9 @@ class InstrumentTests:
         >>> print(fit.kleibergen_paap().statistic > 10)
         True
         """
-        return self._rank(specification.kleibergen_paap(self._reduced_form), "Kleibergen-Paap Test")
+        return self._shown(
+            specification.kleibergen_paap(self._reduced_form), "Kleibergen-Paap Test", _UNIDENTIFIED
+        )
 
     def wu_hausman(self) -> InstrumentTest:
         """Test that the endogenous regressors are exogenous after all, with the fit's covariance.
@@ -184,15 +186,11 @@ class InstrumentTests:
         J = self._problem.data.J
         return (f"This rests on all {J} sketches stacked, which are stronger than any one.",) if J > 1 else ()
 
-    def _rank(self, test: results.InstrumentTest, name: str) -> InstrumentTest:
-        scale = self._reduced_form.excluded / test.df[0]
-        notes = (
-            [f"The p-value refers {scale:.4g} times the statistic to this distribution."] if scale > 1 else []
-        )
-        return self._shown(test, name, _UNIDENTIFIED, *notes)
-
-    def _shown(self, test: results.InstrumentTest, name: str, null: str, *notes: str) -> InstrumentTest:
+    def _shown(self, test: results.InstrumentTest, name: str, null: str) -> InstrumentTest:
         self._announce(test.warnings)
+        notes = [f"The p-value refers {test.scale:.4g} times the statistic to this distribution."] * (
+            test.scale != 1
+        )
         return InstrumentTest(**vars(test), name=name, null=null, notes=(*notes, *self._rows_used))
 
     def _announce(self, messages: Sequence[str]) -> None:

@@ -155,7 +155,7 @@ def plot_errors(fit: Fit, term: str, *, ax: Any = None) -> Any:
     """
     at, record, estimate = _position(fit, term), fit._regression.record, fit._regression.estimate
     kind, error, widening = record.compressed.kind, estimate.errors[at], estimate.widening[at]
-    if not fit.m or kind is SketchKind.GREEDY or record.compressed.partly_read:
+    if not fit.m or kind.exact or kind is SketchKind.GREEDY or record.compressed.partly_read:
         raise SketchError("The pilot must be a random sketch of all rows: not exact, greedy or a fraction.")
     if fit._regression.weak:
         raise SketchError("The pilot's first stage is too weak to foretell other sizes. Use a larger m.")

@@ -58,8 +58,8 @@ class Sketch:
 
     @property
     def m(self) -> int | None:
-        """Rows in each sketch; None for `method="exact"`."""
-        return self._record.spec.m or None
+        """Rows in each sketch, or the most bands of `method="moments"`; None for `method="exact"`."""
+        return self._record.m
 
     @property
     def J(self) -> int:

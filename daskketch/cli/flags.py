@@ -58,7 +58,14 @@ storage = repeated(
 )
 
 size = _together(
-    single("-m", "--m", "m", type=click.IntRange(1), metavar="ROWS", help="Rows in each sketch."),
+    single(
+        "-m",
+        "--m",
+        "m",
+        type=click.IntRange(1),
+        metavar="ROWS",
+        help="Rows in each sketch, or the most bands.",
+    ),
     single("-J", "--J", "J", type=click.IntRange(1), metavar="COUNT", help="Sketches to pool (1)."),
     single(
         "--method",
@@ -71,7 +78,13 @@ size = _together(
 rows = _together(
     single("--weights", metavar="COLUMN", help="Weight each row by this column."),
     _choice("--weight-kind", "What the weights mean (analytic)."),
-    single("--cluster", metavar="COLUMN", help="Cluster the errors by this column."),
+    click.option(
+        "--cluster",
+        metavar="COLUMN",
+        multiple=True,
+        callback=values.clusters,
+        help="Cluster the errors by this column. Give it twice for two-way clusters.",
+    ),
     repeated(
         "--filter",
         "filters",

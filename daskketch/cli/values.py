@@ -27,6 +27,10 @@ def last(context: click.Context, flag: click.Parameter, given: Sequence[Any]) ->
     return given[-1] if given else None
 
 
+def clusters(context: click.Context, flag: click.Parameter, given: Sequence[str]) -> list[str] | None:
+    return list(dict.fromkeys(given)) or None
+
+
 def _tell_repeated(flag: click.Parameter, what: str) -> None:
     warn(f"{max(flag.opts, key=len)} {what} more than once. Only the last value is used.")
 

@@ -1,4 +1,4 @@
-"""The further pass that an exact fit makes for its robust or clustered errors."""
+"""What the full data's robust or clustered errors need: the scores of a further pass, and the nested effects."""
 
 from dataclasses import replace
 
@@ -41,6 +41,16 @@ def with_scores(
         for effect in (fixed_effects(formula, record.basis) if tables else ())
     )
     return replace(problem, scores=SecondPass(residuals, tuple(gathered)), effects=effects)
+
+
+def with_nested_effects(record: Record, formula: Formula, problem: Problem) -> Problem:
+    """Moments show which effects are nested in the clusters, with no pass."""
+    by_clusters = record.compressed.band_moments[: problem.clusters]
+    effects = [
+        counted_effect(problem, effect, any(each.nests(effect.levels) for each in by_clusters))
+        for effect in (fixed_effects(formula, record.basis) if by_clusters else ())
+    ]
+    return replace(problem, effects=tuple(effects))
 
 
 def counted_effect(problem: Problem, effect: Effect, nested: bool) -> FixedEffect:

@@ -6,7 +6,7 @@ from typing import Any
 from daskketch.design.terms import Formula
 from daskketch.engine.dataset import Dataset
 from daskketch.errors import listing
-from daskketch.estimators.exact import with_scores
+from daskketch.estimators.exact import with_nested_effects, with_scores
 from daskketch.estimators.job import Job
 from daskketch.estimators.regression import Regression, pose
 from daskketch.estimators.sketched import operator_for, oversized, sketch_all
@@ -41,6 +41,7 @@ def fit_sketch(record: Record, formula: Formula, **asked: Any) -> Regression:
 def fit(record: Record, formula: Formula, options: FitOptions, dataset: Dataset | None = None) -> Regression:
     """The dataset is needed only if the options call for a second pass."""
     model, problem = pose(record, formula)
+    problem = with_nested_effects(record, formula, problem)
     solution = solve(problem, options)
     residuals = residuals_to_score(solution, options)
     if residuals is not None:

@@ -39,13 +39,14 @@ class Options:
 
     method: str = _deciding(
         "countsketch",
-        "How the rows are compressed: 'countsketch' (the default), 'exact' for the full data's fit, or another "
-        "of the manual's methods.",
+        "How the rows are compressed: 'countsketch' (the default); 'moments' for the full data's coefficients "
+        "with robust errors from one pass; 'exact' for the full data's fit from two; or another in the manual.",
         choices=METHODS,
     )
     m: int | None = _deciding(
         None,
-        "Rows in each sketch. By default the largest of 20,000/J, 2,000 and 20 times the number of terms.",
+        "Rows in each sketch. By default the largest of 20,000/J, 2,000 and 20 times the number of terms. "
+        "For 'moments', the most bands: by default from 64 to 1,024, fewer for a wider design.",
     )
     J: int = _deciding(1, "How many sketches to make, all from the same pass.")
     pooling: str = _deciding(
@@ -64,7 +65,7 @@ class Options:
         choices=("analytic", "frequency"),
     )
     cluster: str | Sequence[str] | None = _deciding(
-        None, "The column that identifies clusters, for clustered standard errors."
+        None, "The column that identifies clusters, or a list of two for two-way clustered errors."
     )
     fraction: float | None = _deciding(
         None, "Read only this share of the Parquet row groups, drawn at random."
@@ -100,8 +101,8 @@ class Options:
         None,
         "fit",
         "The covariance. By default 'cluster' with `cluster` or `fraction`, and otherwise 'robust'. "
-        "'HC1', 'hetero', 'iid', 'nonrobust' and 'CRV1' are other names for these.",
-        choices=("robust", "classical", "cluster"),
+        "'jackknife' is for method='moments'. 'HC1', 'hetero', 'iid', 'nonrobust' and 'CRV1' are accepted too.",
+        choices=("robust", "classical", "cluster", "jackknife"),
     )
     target: str = _option(
         "population",
@@ -140,11 +141,10 @@ class Options:
                 if isinstance(value, bool) or not isinstance(value, Real) or value % 1 or value < least:
                     raise SketchError(f"{name} must be a whole number of at least {least}, not {value!r}.")
                 object.__setattr__(self, name, int(value))  # type: ignore[call-overload]
-        for name in ("weights", "cluster"):
-            if not isinstance(getattr(self, name), str | None):
-                raise SketchError(
-                    f"{name}= takes the name of one column, not a {type(getattr(self, name)).__name__}."
-                )
+        if not isinstance(self.weights, str | None):
+            raise SketchError(f"weights= takes the name of one column, not a {type(self.weights).__name__}.")
+        if not isinstance(self.cluster, str | None):
+            object.__setattr__(self, "cluster", _cluster_columns(self.cluster))
         if self.fraction is not None and not (isinstance(self.fraction, Real) and 0 < self.fraction <= 1):
             raise SketchError(
                 f"fraction is a share above 0 and at most 1, such as 0.02, not {self.fraction!r}."
@@ -162,6 +162,17 @@ class Options:
 
     def drawn_seed(self) -> int:
         return secrets.randbits(32) if self.seed is None else self.seed
+
+
+def _cluster_columns(given: Any) -> str | list[str]:
+    """One column as its name, and two as a list."""
+    if not isinstance(given, list | tuple) or not all(isinstance(name, str) for name in given):
+        raise SketchError(
+            f"cluster= takes the name of one column, or a list of two, not a {type(given).__name__}."
+        )
+    if not 1 <= len(set(given)) == len(given) <= 2:
+        raise SketchError(f"cluster= takes one column or two different ones, but was given {list(given)!r}.")
+    return list(given) if len(given) > 1 else given[0]
 
 
 OPTIONS: Mapping[str, Option] = {each.name: each.metadata["option"] for each in fields(Options)}

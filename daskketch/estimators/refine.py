@@ -40,7 +40,7 @@ def refine(fit: Regression, data: Any, tol: float | None, options: Options) -> R
 
 def _exact_job(fit: Regression, data: Any, options: Options) -> Job:
     record, used, cov = fit.record, fit.estimate.options, options.cov
-    if cov is None and record.reading is None and fit.method != "exact":
+    if cov is None and record.reading is None and fit.method != "exact" and used.cov != "jackknife":
         cov = used.cov
     kept = {
         name: usable_option(getattr(record.provenance[0], name))
@@ -73,7 +73,7 @@ def _corrected(fit: Regression, full: Regression) -> tuple[np.ndarray, tuple[str
         gaps = np.abs(params - goal.params) / np.maximum(goal.errors, np.finfo(float).tiny)
         return float(np.max(gaps[full.shown], initial=0))
 
-    if fit.method == "exact" and fit.record.reading is None:
+    if fit.method in ("exact", "moments") and fit.record.reading is None:
         return goal.params, ()
     if fit.coefficients != full.coefficients:
         return goal.params, (

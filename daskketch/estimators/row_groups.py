@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from daskketch.compressed import SketchKind
 from daskketch.engine.progress import wanted
 from daskketch.errors import SketchError, suggest, warn
 from daskketch.estimators.fitting import fit
@@ -46,7 +47,9 @@ class _Sample:
         operator = operator_for(job)
         spec = operator.spec
         if not operator.supports_bands:
-            raise SketchError(f"{option} works with method='countsketch' or 'exact', not {spec.method!r}.")
+            raise SketchError(
+                f"{option} works with method='countsketch', 'moments' or 'exact', not {spec.method!r}."
+            )
         groups = job.row_groups()
         self.groups = [groups[at] for at in generator(spec.seed, "row groups").permutation(len(groups))]
         self.planned = math.ceil(round(fraction * len(groups), 9))
@@ -67,8 +70,14 @@ class _Sample:
     def extend(self, count: int, progress: bool | None) -> None:
         """Read on, until `count` groups have been read."""
         bands = self.operator.spec.bands
+        if (
+            self.operator.kind is SketchKind.MOMENTS
+        ):  # it gives each group a band of its own, as far as it can
+            bands = 0
         band_of = {
-            group.part.label: at % bands for at, group in enumerate(self.groups[:count]) if at >= self.read
+            group.part.label: at % (bands or count)
+            for at, group in enumerate(self.groups[:count])
+            if at >= self.read
         }
         # Groups of one file go side by side, so that its footer is read once.
         parts = sorted((group.part for group in self.groups[self.read : count]), key=lambda part: part.label)
@@ -143,7 +152,11 @@ def fit_to_precision(job: Job, goals: Any) -> Regression:
         if name not in errors:
             raise _no_coefficient(name, list(errors))
         if errors[name] > goal:
-            remedy = "" if result.method == "exact" else " A larger m, or method='exact', would narrow it."
+            remedy = (
+                ""
+                if result.record.compressed.kind.exact
+                else " A larger m, or method='exact', would narrow it."
+            )
             warn(
                 f"All the data were read, and the error of {name!r} is {errors[name]:.3g}, not {goal:g}.{remedy}"
             )

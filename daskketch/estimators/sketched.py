@@ -6,7 +6,7 @@ from typing import Any
 from daskketch.design.basis import Basis
 from daskketch.design.coding import coding_matrix
 from daskketch.design.model import Model
-from daskketch.errors import SketchError, warn
+from daskketch.errors import SketchError, listing, warn
 from daskketch.estimators.job import Job
 from daskketch.estimators.transforms import learn
 from daskketch.reductions.base import Operator, SketchSpec
@@ -28,6 +28,8 @@ def spec_for(job: Job) -> SketchSpec:
     )
     if options.method == "exact":
         return spec
+    if options.method == "moments":
+        return replace(spec, m=options.m or 0)
     m = options.m or max(-(-_DEFAULT_TOTAL_ROWS // options.J), 2_000, 20 * len(design.products))
     spec = replace(spec, m=m, J=options.J, pooling=options.pooling)
     return replace(spec, bands=_cluster_bands(spec)) if design.clusters else spec
@@ -43,13 +45,22 @@ def _cluster_bands(spec: SketchSpec) -> int:
 def operator_for(job: Job) -> Operator[Any]:
     """The job's method. A sketch that is past the limits is refused here, before any pass."""
     spec = spec_for(job)
+    if spec.method == "moments" and spec.m == 1:
+        raise SketchError("method='moments' needs at least m=2 bands for its standard errors. Leave m out.")
+    if spec.method == "moments" and job.options.J > 1:
+        warn("method='moments' gives the full data's fit, so it makes one sketch and ignores J.")
     # Every method needs this much. It is checked first, since m and J may be too large for a float.
     check_size(1 + len(job.design.products), lambda width: 8 * spec.m * spec.J * width)
     operator = make_operator(spec)
     Fold(job.design, operator).check_size()
     if job.design.clusters and not operator.supports_bands:
         raise SketchError(
-            f"method={spec.method!r} cannot give clustered errors. Use 'countsketch' or 'exact'."
+            f"method={spec.method!r} cannot give clustered errors. Use 'moments', 'countsketch' or 'exact'."
+        )
+    if spec.clusters > 1 and not operator.kind.exact:
+        raise SketchError(
+            f"method={spec.method!r} cannot cluster by both {listing(job.options.clusters)}. "
+            "Use method='moments' or 'exact'."
         )
     return operator
 
@@ -84,7 +95,7 @@ def _one_pass(job: Job, operator: Operator[Any], basis: Basis | None, title: str
 def oversized(record: Record) -> list[str]:
     """A warning, if the sketch is no smaller than the data."""
     rows, nrows = record.spec.m * record.spec.J, record.compressed.totals.nrows
-    if rows < nrows:
+    if rows < nrows or record.compressed.kind.exact:
         return []
     return [
         f"The sketch has at least as many rows as the data, {rows:,} against {nrows:,}, so it saves nothing "

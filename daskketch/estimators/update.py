@@ -71,6 +71,8 @@ def _reading_options(record: Record, lead: Provenance, given: Mapping[str, Any])
     """An option that decides the sketch may be given again, but only as it was."""
     settled = {**record.options, "fraction": None, "filters": lead.filters, "csv": lead.csv}
     given = {name: value for name, value in given.items() if value is not None}
+    if "cluster" in given:
+        given["cluster"] = Options(cluster=given["cluster"]).cluster
     for name in sorted(given.keys() & DECIDING):
         if written_option(given[name]) != settled[name]:
             raise SketchError(f"update keeps the sketch's own {name}={settled[name]!r}. Leave {name}= out.")

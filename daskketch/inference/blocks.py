@@ -58,7 +58,7 @@ class Block:
         columns = list(model.order)
         values = data.rows[span, columns]
         count = len(values)
-        if data.kind is SketchKind.EXACT:
+        if data.kind.exact:
             count = data.totals.nobs
         elif data.kind is SketchKind.HASHED:
             count = int(np.count_nonzero(values.any(axis=1)))
@@ -105,10 +105,10 @@ class Block:
         return values
 
     def uncentre(self, combination: np.ndarray) -> np.ndarray:
-        """A combination of `values`, as one of the problem's own columns."""
-        uncentred = np.zeros(self.data.rows.shape[1])
-        np.add.at(uncentred, list(self.columns), combination)
-        uncentred[0] -= self.means @ combination
+        """A combination of the leading columns of `values`, or several side by side, over the problem's own."""
+        uncentred, used = np.zeros((self.data.rows.shape[1], *combination.shape[1:])), len(combination)
+        uncentred[list(self.columns[:used])] = combination
+        uncentred[0] -= self.means[:used] @ combination
         return uncentred
 
     @cached_property
@@ -139,7 +139,7 @@ class Block:
             data.scale is not None or data.rounding_error is not None
         ):  # rows of the data, or sums about a shift
             return 4e-16
-        if data.kind is SketchKind.EXACT:  # without random signs, the errors of a sum need not cancel
+        if data.kind.exact:  # without random signs, the errors of a sum need not cancel
             return ROUNDING
         return min(ROUNDING, 2e-16 * data.totals.nrows**0.5)
 

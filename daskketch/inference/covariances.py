@@ -1,6 +1,6 @@
 """The one table that chooses how a fit's covariance is estimated. It needs nothing that a pass finds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 from daskketch.compressed import SketchKind
@@ -22,6 +22,7 @@ class Covariance(Enum):
 
     CLASSICAL = auto()  # σ²(X'X)⁻¹ of the full data
     SECOND_PASS = auto()  # the sandwich of the full data's scores
+    MOMENTS = auto()  # the same, or the jackknife, from cross-products in bands
     ZERO = auto()  # the full fit about itself
     BANDS = auto()  # from how the bands of a sketch's rows differ
     PROJECTION = auto()
@@ -55,12 +56,13 @@ class Setting:
 
 
 _NO_CLUSTERS = "cov='cluster' needs clusters. Sketch the data with cluster='column'."
-_NO_ROWS = "An exact fit with cluster= gives clustered or classical errors. Drop cluster=."
+_NO_ROWS = "An exact fit or moments with cluster= give clustered or classical errors. Drop cluster=."
 NO_ROBUST_ERRORS = "An exact fit on some of the row groups has no robust errors. Leave cov unset."
 
 _C, _G = Covariance, Groups
 _FAMILIES = {
     SketchKind.EXACT: "exact",
+    SketchKind.MOMENTS: "moments",
     **dict.fromkeys([SketchKind.HASHED, SketchKind.DENSE, SketchKind.ORTHOGONAL], "projection"),
     **dict.fromkeys([SketchKind.SAMPLED, SketchKind.RESAMPLED, SketchKind.GREEDY], "sample"),
 }
@@ -76,13 +78,25 @@ _TABLE: dict[tuple[str, Groups], tuple[Covariance | str, ...]] = {
     ("exact", _G.CLUSTERS):              (_NO_ROWS,         _C.CLASSICAL,  _C.SECOND_PASS, _C.ZERO),
     ("exact", _G.SOME_ROW_GROUPS):       (NO_ROBUST_ERRORS, _C.CLASSICAL,  _C.BANDS,       _C.BANDS),
     ("exact", _G.ALL_ROW_GROUPS):        (_C.SECOND_PASS,   _C.CLASSICAL,  _C.BANDS,       _C.ZERO),
+    ("moments", _G.ROWS):                (_C.MOMENTS,       _C.CLASSICAL,  _NO_CLUSTERS,   _C.ZERO),
+    ("moments", _G.CLUSTERS):            (_NO_ROWS,         _C.CLASSICAL,  _C.MOMENTS,     _C.ZERO),
+    ("moments", _G.SOME_ROW_GROUPS):     (_C.MOMENTS,       _C.CLASSICAL,  _C.MOMENTS,     _C.MOMENTS),
+    ("moments", _G.ALL_ROW_GROUPS):      (_C.MOMENTS,       _C.CLASSICAL,  _C.MOMENTS,     _C.ZERO),
 }  # fmt: skip
 
 
 def covariance_for(setting: Setting, cov: str, target: str = "population") -> Covariance:
     row = _TABLE.get((_FAMILIES[setting.kind], setting.groups))
     if row is None:
-        raise SketchError("This method cannot give clustered errors. Use method='countsketch' or 'exact'.")
+        raise SketchError(
+            "This method cannot give clustered errors. Use method='moments', 'countsketch' or 'exact'."
+        )
+    if cov == "jackknife":  # it serves wherever moments have a sandwich
+        if setting.kind is not SketchKind.MOMENTS:
+            raise SketchError(
+                "cov='jackknife' needs the cross-products of each cluster. Use method='moments'."
+            )
+        cov = default_cov(setting)
     entry = row[_COLUMNS.index(cov)]
     if target == "sample" and entry != _NO_CLUSTERS:
         entry = row[-1]
@@ -93,6 +107,11 @@ def covariance_for(setting: Setting, cov: str, target: str = "population") -> Co
 
 def default_cov(setting: Setting) -> str:
     return "cluster" if setting.groups in (Groups.CLUSTERS, Groups.SOME_ROW_GROUPS) else "robust"
+
+
+def for_instrument_tests(setting: Setting, options: FitOptions) -> FitOptions:
+    """The jackknife is for coefficients. Tests of instruments take the sandwich by the same groups."""
+    return replace(options, cov=default_cov(setting)) if options.cov == "jackknife" else options
 
 
 def choose(
@@ -113,9 +132,7 @@ def choose(
         lack = (
             f"An exact sketch holds only cross-products, and cov={chosen!r} takes a second pass over the data"
         )
-        remedy = (
-            "Fit with ols(formula, data, method='exact') or iv(...), or sketch with method='countsketch'."
-        )
+        remedy = "Fit with ols(formula, data, method='exact') or iv(...), or sketch with method='moments'."
         if cov is not None or chosen == "cluster":
             raise SketchError(f"{lack}. {remedy} cov='classical' needs no pass.")
         chosen, warnings = "classical", (*warnings, f"{lack}, so these errors are classical. {remedy}")

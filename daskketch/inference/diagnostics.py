@@ -44,7 +44,7 @@ def diagnose(problem: Problem) -> Diagnostics:
         )
     fit = solve(problem, FitOptions("classical", "sample", "stack", "complete")).fits[0]
     rank = _rank(fit.block)
-    if data.kind is SketchKind.EXACT:
+    if data.kind.exact:
         return Diagnostics((Embedding(rank, 0.0, 0.0),), Embedding(rank, 0.0, 0.0))
 
     redundant = collinear(fit.block.factor, fit.block.tolerance, fit.block.stored())

@@ -8,8 +8,9 @@ from daskketch.compressed import SketchKind
 from daskketch.errors import SketchError, listing
 from daskketch.inference.averaging import bias_of_average
 from daskketch.inference.blocks import Block
-from daskketch.inference.covariances import Covariance
+from daskketch.inference.covariances import Covariance, for_instrument_tests
 from daskketch.inference.fits import BlockFit, fit_block
+from daskketch.inference.hypotheses import untestable
 from daskketch.inference.iv.first_stage import first_stage_test
 from daskketch.inference.iv.reduced_form import ReducedForm
 from daskketch.inference.iv.score import with_whole_score
@@ -83,7 +84,7 @@ def _conclude(solution: Solution, options: FitOptions) -> Estimate:
         options, covariances = replace(options, combine="stack"), ()
         each, errors = _unpooled(solution, options)
 
-    first_options = options
+    first_options = for_instrument_tests(problem.setting, options)
     if problem.covariance(options) is Covariance.ZERO:
         first_options = replace(options, cov="classical")  # the fit itself needed no second pass
     first = [first_stage_test(problem, s, len(model.instruments), first_options) for s in stages]
@@ -91,17 +92,20 @@ def _conclude(solution: Solution, options: FitOptions) -> Estimate:
     untested = [
         problem.names[c] for c, test in zip(model.endogenous, first, strict=True) if np.isnan(test.statistic)
     ]
-    if untested:
+    if untested and spread.banding is not None and spread.banding.bands:
+        reason = untestable(len(model.instruments), spread)
+        warnings.append(f"The first stage of {listing(untested)} has no F statistic. {reason}")
+    elif untested:
         warnings.append(
             f"The first stage of {listing(untested)} has no F statistic: too few clusters or rows lie "
             f"behind its {len(model.instruments)} instruments. Use fewer instruments."
         )
 
     full = spread.full
-    if problem.clusters and problem.data.kind is not SketchKind.EXACT:
+    if problem.clusters and not problem.data.kind.exact:
         full = np.full_like(full, np.nan) if spread.full_clustered is None else spread.full_clustered
     widening = np.sqrt(ratio(spread.covariance.diagonal(), full * (problem.data.share_read or 1), np.nan))
-    if problem.data.kind is not SketchKind.EXACT and any(test.weak for test in first):
+    if not problem.data.kind.exact and any(test.weak for test in first):
         widening[:] = np.nan
     return Estimate(
         columns=np.array(model.x),
@@ -122,6 +126,7 @@ def _conclude(solution: Solution, options: FitOptions) -> Estimate:
         first_stage=tuple(first),
         widening=np.maximum(widening, 1) if options.target == "population" else widening,
         options=options,
+        banding=spread.banding,
         warnings=tuple(warnings),
     )
 

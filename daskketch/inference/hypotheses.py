@@ -45,18 +45,27 @@ def f_test(estimate: Estimate, R: ArrayLike | None = None, q: ArrayLike | None =
     matrix, values = _restrictions(estimate, R, q)
     if matrix is None:
         matrix = np.eye(len(estimate.params))
-    matrix, values = _without_redundant(matrix, values)
+    matrix, values = without_redundant(matrix, values)
     count, statistic = len(matrix), np.nan
     if count <= estimate.rank:
         statistic = wald(matrix @ estimate.params - values, matrix @ estimate.covariance @ matrix.T)
     test = f_reference(statistic, count, estimate, np.flatnonzero(matrix.any(axis=0)))
     if np.isnan(test.statistic):
-        cause = "too few clusters or row groups lie behind it" if estimate.options.cov == "cluster" else None
-        raise SketchError(
-            f"The covariance cannot test these {count} restrictions together: "
-            f"{cause or 'it is singular along them'}. Test fewer at once."
-        )
+        raise SketchError(untestable(count, estimate))
     return test
+
+
+def untestable(count: int, source: Estimate | Variance) -> str:
+    """Why the covariance cannot test so many restrictions together, and what would."""
+    start = f"The covariance cannot test these {count:,} restrictions together"
+    if source.banding is not None and 0 < source.banding.bands < 2 * count:
+        # Bands that stay empty do not count, so there is some room to spare.
+        needed = max(1 << (2 * count - 1).bit_length(), 2 * source.banding.bands)
+        return f"{start}: {source.banding.bands:,} bands are too few. Sketch with m={needed} or more."
+    cause = (
+        "too few clusters or row groups lie behind it" if count > source.rank else "it is singular along them"
+    )
+    return f"{start}: {cause}. Test fewer at once."
 
 
 def overrejection(count: int, source: Estimate | Variance) -> list[str]:
@@ -167,7 +176,7 @@ def _restrictions(
     return matrix, np.broadcast_to(values, count)
 
 
-def _without_redundant(matrix: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def without_redundant(matrix: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     largest = np.abs(matrix).max(axis=0)
     scaled = matrix[:, largest > 0] / largest[largest > 0]
     redundant = collinear(scaled.T, 1e-12 * np.linalg.norm(scaled, axis=1))

@@ -155,7 +155,7 @@ def spelled(problem: Problem, columns: Sequence[int]) -> str:
 def _breaks_in_data(whole: Block, column: int, combination: np.ndarray) -> bool:
     """A relation that holds in the data also holds among the exact totals."""
     data, totals = whole.data, whole.data.totals
-    if data.kind is SketchKind.EXACT:
+    if data.kind.exact:
         return False
     typical = whole.raw_norms / np.linalg.norm(data.rows[:, 0]).clip(1e-300)
     slack = (

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from daskketch.compressed import SketchKind
 from daskketch.inference.fits import BlockFit
 from daskketch.inference.linalg import invert, triangle
 
@@ -43,6 +42,6 @@ def liml(fit: BlockFit, cov: str) -> BlockFit:
     places, combination = fit.block.places(fit.model.x), fit.combination.copy()
     combination[places] -= step
     combination[0] -= fit.block.means[places] @ step
-    textbook = cov == "classical" and fit.block.data.kind is SketchKind.EXACT
+    textbook = cov == "classical" and fit.block.data.kind.exact
     root = fit.root @ (vectors / np.sqrt(values)) @ vectors.T if textbook else sandwich
     return replace(fit, params=fit.params + step, combination=combination, root=root)

@@ -12,11 +12,19 @@ WEAK_F = 10.0  # Staiger and Stock's rule
 class FitOptions:
     """The choices that were used. They differ from those asked for only where a warning says so."""
 
-    cov: str  # "robust", "classical" or "cluster"
+    cov: str  # "robust", "classical", "cluster" or "jackknife"
     target: str  # "population" or "sample"
     combine: str  # "average" or "stack"
     estimator: str  # "complete", "partial", "combined" or "liml"
     warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Banding:
+    """How closely the standard errors from moments in bands give the full data's."""
+
+    bands: int  # that rows or clusters were hashed into; zero if each has a band of its own
+    relative_error: np.ndarray  # (p,) the standard deviation that hashing gives each standard error, over it
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,8 @@ class Variance:
     row_wise: bool = False  # each of the sketch's rows has its own squared residual for a variance
     # (p,) `full` with clusters; NaN where the sketch's own variance hides it
     full_clustered: np.ndarray | None = None
+    factor: float = 1.0  # for moments: the small-sample factor in the covariance
+    banding: Banding | None = None
 
 
 @dataclass(frozen=True)
@@ -93,6 +103,7 @@ class Estimate:
     warnings: tuple[str, ...]
     # What an exact fit's second pass gathered for the tests of its instruments.
     auxiliary: Mapping[str, Variance] = field(default_factory=dict)
+    banding: Banding | None = None
 
     @property
     def errors(self) -> np.ndarray:
@@ -107,6 +118,7 @@ class InstrumentTest:
     df: tuple[int, float]  # restrictions, and the denominator's degrees of freedom: infinite for "chi2"
     cov: str  # "classical", "robust" or "cluster"
     warnings: tuple[str, ...]
+    scale: float = 1.0  # the statistic times this has that distribution
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 from daskketch.compressed import SketchKind
 from daskketch.errors import SketchError, listing
 from daskketch.inference.blocks import Block, Model
+from daskketch.inference.conditioning import check_conditioning
 from daskketch.inference.fits import BlockFit, fit_block
 from daskketch.inference.identification import (
     Identification,
@@ -59,6 +60,8 @@ def _least_squares(problem: Problem, options: FitOptions) -> Solution:
     if len(blocks) == 1 or not all(block.regular for block in blocks):
         whole = Block.stack(blocks)
         found = _identify_or_refuse(problem, whole, model)
+        if data.kind is SketchKind.MOMENTS:
+            check_conditioning(problem, whole, found, options)
         warnings += lost_columns(problem, whole, found) + lost_to_rounding(problem, whole, found)
         model = found.model
         if found.perfect:
@@ -119,7 +122,7 @@ def _check_size(problem: Problem, model: Model, blocks: list[Block]) -> None:
     nobs = data.source_rows
     if nobs <= width:
         raise SketchError(f"The data have {nobs:,} rows: too few for {width:,} columns. Use fewer terms.")
-    if data.kind is SketchKind.EXACT:
+    if data.kind.exact:
         return
     m, filled = max(len(block.values) for block in blocks), sum(block.count for block in blocks)
     if min(m, filled) <= width:

@@ -33,3 +33,11 @@ def zeros(shape: tuple[int, ...]) -> np.ndarray:
     array = unfilled(shape)
     array.fill(0)
     return array
+
+
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """`unfilled`, starting on a line of the cache, so that no vector of eight doubles straddles two."""
+    count = math.prod(shape)
+    spare = unfilled((count + 7,))
+    first = -spare.ctypes.data % 64 // 8
+    return spare[first : first + count].reshape(shape)

@@ -28,6 +28,7 @@ class Slab:
     slots: np.ndarray  # int64; -1 for a code that no kept row has
     values: np.ndarray | None  # contiguous, of any real type but float16, perhaps read-only; None means ones
     codes: np.ndarray | None  # int32; None if there is one column
+    term: int = 0  # for a categorical term: a number that names it, the same in every pass and every process
 
 
 @dataclass(frozen=True, slots=True)

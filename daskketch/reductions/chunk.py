@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numba
 import numpy as np
-from numba.extending import intrinsic
 
+from daskketch.kernels.addresses import floats
 from daskketch.kernels.jit import kernel
 from daskketch.reductions.batch import Batch, Slab
 
@@ -38,7 +37,7 @@ class Chunk:
         return slice(0, self.nrows) if self.keep is None else np.flatnonzero(self.keep)
 
     @cached_property
-    def _addresses(self) -> np.ndarray:
+    def addresses(self) -> np.ndarray:
         return np.array([column.ctypes.data for column in self.numeric], np.uint64)
 
     @cached_property
@@ -68,7 +67,7 @@ class Chunk:
         grid = np.atleast_2d(scale)
         out = np.empty((last - first, *grid.shape))
         start, picks = (rows.start, _NO_ROWS) if isinstance(rows, slice) else (0, rows.reshape(grid.shape))
-        _pack(self._addresses, self.nrows, first, start, picks, grid, shift, out)
+        _pack(self.addresses, self.nrows, first, start, picks, grid, shift, out)
         return out.reshape(len(out), *scale.shape)
 
     def gathered(self, rows: np.ndarray, keep: np.ndarray) -> "Chunk":
@@ -171,16 +170,6 @@ def runs(rows: Rows, length: int) -> Iterator[tuple[slice, Rows]]:
         yield place, slice(rows.start + start, rows.start + stop) if isinstance(rows, slice) else rows[place]
 
 
-@intrinsic
-def _as_pointer(typing_context: Any, address: Any) -> Any:
-    pointer = numba.types.CPointer(numba.float64)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(pointer))
-
-    return pointer(address), generate
-
-
 @kernel
 def _pack(
     addresses: np.ndarray,
@@ -192,7 +181,6 @@ def _pack(
     shift: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    # Addresses let one compiled kernel take any number of columns without holding the GIL between them.
     subsets, length = scale.shape
     step = length if subsets == 1 else 8
     for c in range(len(out)):
@@ -201,7 +189,7 @@ def _pack(
                 for i in range(length):
                     out[c, subset, i] = scale[subset, i]
             continue
-        column = numba.carray(_as_pointer(addresses[first + c - 1]), nrows)[start:]  # type: ignore[call-arg]
+        column = floats(addresses[first + c - 1], nrows)[start:]
         centre = shift[first + c]
         if not len(rows):
             for i in range(length):

@@ -38,7 +38,7 @@ class Fold:
     design: Design
     reduction: Reduction[Any]
     basis: Basis | None = None  # in a later pass, the columns that the first one found
-    row_groups: Grouping | None = None  # takes the place of the reduction's groupings, if those were sampled
+    row_groups: Grouping | None = None  # if those were sampled; it comes before the reduction's own groupings
     room: int | None = None  # the bytes that a state may take on the workers
 
     @property
@@ -94,9 +94,7 @@ class Fold:
         if not rows.n_kept:
             return
         slabs: Iterable[Any] = tally.slabs(rows, self.nbytes)
-        groups = tuple(
-            each.of(rows) for each in ([self.row_groups] if self.row_groups else reduction.groupings)
-        )
+        groups = tuple(each.of(rows) for each in (*filter(None, [self.row_groups]), *reduction.groupings))
         slabs = list(slabs) if reduction.whole_rows else slabs
         reduction.absorb(
             state, Batch(piece.key, piece.offset, piece.nrows, rows.keep, rows.weight, groups, slabs)

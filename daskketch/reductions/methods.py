@@ -28,6 +28,7 @@ _HOMES = {
     "rlnlev": ("sketches.leverage", "Scored"),
     "plnlev": ("sketches.leverage", "Scored"),
     "greedy_leverage": ("sketches.leverage", "Greedy"),
+    "moments": ("moments.method", "Moments"),
     "exact": ("sketches.exact", "Exact"),
 }
 

@@ -1,5 +1,6 @@
 """Gives each cell a position when it first turns up, and keeps exact totals beside the sketch."""
 
+import hashlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -107,7 +108,7 @@ class Tally:
                 slots = np.full(coded.size, -1)
                 slots[used] = self._assign(product.cells(used), nbytes)
                 np.add.at(self.table, slots[used], table[used])
-                yield Slab(slots, product.values, coded.codes)
+                yield Slab(slots, product.values, coded.codes, _term_number(product))
             del product  # so that the next column is decoded into the same memory, which is still in cache
 
     def _assign(self, cells: Sequence[Cell], nbytes: Callable[[int], int]) -> np.ndarray:
@@ -123,6 +124,11 @@ class Tally:
             if len(self.slots) > len(self.table):
                 self.table = np.vstack([self.table, np.zeros((len(self.slots), 3))])
         return slots
+
+
+def _term_number(product: Product) -> int:
+    name = repr((product.numbers, product.factors)).encode(errors="backslashreplace")
+    return int.from_bytes(hashlib.blake2b(name, digest_size=6).digest()) + 1
 
 
 def _weighted(rows: Rows) -> tuple[np.ndarray | None, np.ndarray | None]:

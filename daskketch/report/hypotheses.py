@@ -8,6 +8,7 @@ import numpy as np
 
 from daskketch.errors import SketchError
 from daskketch.inference import hypotheses, results
+from daskketch.inference.bootstrap import Bootstrap
 from daskketch.report import numbers
 from daskketch.report.content import Content, Fact, Table
 from daskketch.report.records import some
@@ -58,6 +59,18 @@ class FTest(Printable, results.FTest):
         left = [("F", numbers.statistic(self.statistic)), ("P>F", f"{self.pvalue:.3g}")]
         right = [("df num", numbers.degrees(self.df[0])), ("df denom", numbers.degrees(self.df[1]))]
         return Summary(Content("F Test", left, right, [("Hypothesis", some(self.hypotheses))]))
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class BootstrapTest(Printable, Bootstrap):
+    hypotheses: tuple[str, ...]
+
+    def summary(self) -> Summary:
+        left = [("Statistic", numbers.statistic(self.statistic)), ("P-value", f"{self.pvalue:.3g}")]
+        draws = f"{'all ' * self.enumerated}{self.reps:,}"
+        right = [("Clusters", f"{self.clusters:,}"), ("Draws", draws), ("Weights", self.weights)]
+        details = [("Hypothesis", some(self.hypotheses))]
+        return Summary(Content("Wild Cluster Bootstrap", left, right, details, (), (), self.warnings))
 
 
 def spelled(R: np.ndarray, q: np.ndarray | None, names: Sequence[str]) -> tuple[str, ...]:

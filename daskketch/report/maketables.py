@@ -56,7 +56,7 @@ class Plugin(ABC):
     def __maketables_default_stat_keys__(self) -> list[str]:
         fit = self._regression
         stage = ["first_stage_f"] if len(fit.estimate.first_stage) == 1 else []
-        return ["N", "r2", "method", *(["m", "J"] if fit.record.spec.m else []), *stage]
+        return ["N", "r2", "method", *(["m", "J"] if not fit.record.compressed.kind.exact else []), *stage]
 
     def __maketables_stat__(self, key: str) -> Any:
         fit = self._regression

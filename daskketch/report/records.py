@@ -17,7 +17,7 @@ def sketch_summary(record: Record, columns: Sequence[str]) -> Summary:
             files = f"{count:,} file{'s' * (count > 1)}, {numbers.size(nbytes)}"
             details.append(("Data", f"{covered.root} ({files})"))
     left = [*row_facts(record), ("No. Columns", f"{len(columns):,}")]
-    left.append(("Size in memory", numbers.size(record.compressed.rows.nbytes)))
+    left.append(("Size in memory", numbers.size(record.compressed.nbytes)))
     return Summary(Content("Sketch", left, method_facts(record), details + pass_details(record)))
 
 
@@ -31,10 +31,12 @@ def row_facts(record: Record) -> list[Fact]:
 def method_facts(record: Record, method: str | None = None) -> list[Fact]:
     spec = record.spec
     facts = [("Method", method or spec.method)]
-    if spec.m:
+    if moments := record.compressed.band_moments:
+        facts.append(("Most bands (m)", f"{moments[0].most:,}"))
+    elif spec.m:
         facts += [("Rows in each sketch (m)", f"{spec.m:,}"), ("Sketches (J)", f"{spec.J:,}")]
         facts += [("Pooling", spec.pooling)] if spec.J > 1 else []
-    if spec.m or record.reading:
+    if record.m or record.reading:
         facts.append(("Seed", str(spec.seed)))
     return facts
 

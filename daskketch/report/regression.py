@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from daskketch.estimators.regression import Regression
+from daskketch.inference.results import Banding
 from daskketch.report import numbers
 from daskketch.report.content import Content, Fact, Table
 from daskketch.report.records import method_facts, pass_details, row_facts, some
@@ -38,7 +39,8 @@ def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, 
         right.append(("Fits combined by", options.combine))
     if options.estimator in ("partial", "combined"):
         right.append(("Estimator", options.estimator))
-    compressed = bool(spec.m) or fit.record.compressed.partly_read
+    sketched = not fit.record.compressed.kind.exact
+    compressed = sketched or fit.record.compressed.partly_read
     if compressed and fit.weak:
         right.append(("Errors vs. full data", "unknown"))
         notes.append(
@@ -50,7 +52,13 @@ def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, 
     elif compressed and fit.record.design.clusters:
         right.append(("Errors vs. full data", "unknown"))
         notes.append("The sketch does not show how large the full data's clustered errors are.")
-    if estimate.options.cov == "cluster" and np.isfinite(df := estimate.df[fit.shown]).any():
+    if spec.method == "countsketch":
+        notes.append("method='moments' gives the full data's precision, also from one pass.")
+    if estimate.banding is not None:
+        notes.append(_banding_note(fit, estimate.banding))
+    if (estimate.options.cov == "cluster" or estimate.banding) and np.isfinite(
+        df := estimate.df[fit.shown]
+    ).any():
         notes.append(f"The t statistics have {_range(df, numbers.degrees)} degrees of freedom.")
     if (dummies := len(fit.problem.hidden)) >= _MANY_DUMMIES:
         notes.append(
@@ -60,8 +68,21 @@ def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, 
     tables = [coefficient_table(tidy[fit.shown], "z" if np.isinf(estimate.df).all() else "t", alpha)]
     tables += [_first_stage_table(first_stage)] if len(first_stage) else []
     details = _model_details(fit) + pass_details(fit.record)
-    title = f"{'Sketched ' if spec.m else ''}{fit.model} Regression Results"
+    title = f"{'Sketched ' if sketched else ''}{fit.model} Regression Results"
     return Summary(Content(title, left, right, details, tables, notes, estimate.warnings))
+
+
+def _banding_note(fit: Regression, banding: Banding) -> str:
+    rows = "the rows that were read" if fit.record.compressed.partly_read else "all rows"
+    if not banding.bands:
+        return f"The coefficients and their standard errors are exactly those of {rows}."
+    error = _range(
+        banding.relative_error[fit.shown] if fit.shown.any() else banding.relative_error, "{:.1%}".format
+    )
+    return (
+        f"The coefficients are exactly those of {rows}. Their standard errors come from {banding.bands:,} bands, "
+        f"and typically differ from the exact ones by {error}."
+    )
 
 
 def coefficient_table(tidy: pd.DataFrame, letter: str, alpha: float) -> Table:

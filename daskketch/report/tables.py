@@ -31,7 +31,7 @@ def record_fields(record: Record) -> dict[str, Any]:
         "nobs": record.compressed.totals.nobs,
         "n_dropped": record.n_dropped,
         "method": spec.method,
-        "m": spec.m or None,
+        "m": record.m,
         "J": spec.J,
         "pooling": spec.pooling,
         "seed": spec.seed,

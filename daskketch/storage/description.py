@@ -1,4 +1,4 @@
-"""Version 1 of the JSON that describes a saved sketch. Each field is named here, since it may never change."""
+"""The JSON that describes a saved sketch. Each field is named here, since it may never change."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from daskketch.design.design import Design
 from daskketch.design.terms import ROLES, Factor, Formula, Term
 from daskketch.json_values import decode, encode
 from daskketch.reductions.base import SketchSpec
+from daskketch.reductions.moments.method import factored
 from daskketch.sources.base import Input
 from daskketch.storage.provenance import Provenance
 from daskketch.storage.record import Reading, Record
@@ -36,6 +37,7 @@ def describe_design(design: Design) -> dict[str, Any]:
             "formula": {"text": design.formula.text, **roles},
             "weights": _fields(design.weights, _FACTOR),
             "cluster": _fields(design.clusters[0] if design.clusters else None, _FACTOR),
+            **({"second_cluster": _fields(design.clusters[1], _FACTOR)} if design.clusters[1:] else {}),
             "missing": design.missing,
             "states": design.states,
         }
@@ -89,7 +91,7 @@ def decoded(description: dict[str, Any]) -> dict[str, Any]:
 
 def record_of(told: dict[str, Any], arrays: dict[str, Any]) -> Record:
     """`told` is the decoded description, and `arrays` holds the fields of `Compressed` that it lacks."""
-    clusters = (_factor(told["cluster"]),) if told["cluster"] else ()
+    clusters = tuple(_factor(told[key]) for key in ("cluster", "second_cluster") if told.get(key))
     spec = SketchSpec(**{name: told["recipe"][name] for name in _SPEC}, clusters=len(clusters))
     roles: dict[str, Any] = {
         role: tuple(
@@ -119,13 +121,14 @@ def record_of(told: dict[str, Any], arrays: dict[str, Any]) -> Record:
         vector("counts", np.int64),
         vector("cross"),
     )
+    if "band_moments" in arrays:
+        arrays = factored(arrays["band_moments"])
     compressed = Compressed(
         kind=SketchKind(told["law"]),
         totals=totals,
         independent=told["independent"],
         share_read=told["share_read"],
-        rounding_error=vector("noise"),
-        **arrays,
+        **{"rounding_error": vector("noise"), **arrays},
     )
     provenance = tuple(
         Provenance(

@@ -17,12 +17,13 @@ from daskketch.sources.base import Input
 from daskketch.sources.parquet.footers import read_tail
 from daskketch.sources.stores import whole_files
 from daskketch.sources.stores.storage import Storage
+from daskketch.storage import moments_table
 from daskketch.storage.description import decoded, describe_record, record_of
 from daskketch.storage.record import Record
 from daskketch.storage.table import from_columns, to_columns
 from daskketch.storage.validation import check_description, check_record, check_table
 
-VERSION = 1
+VERSION = 2
 _DESCRIPTION, _CHECKSUM = b"daskketch", b"daskketch.sha256"
 _MAGIC = b"PAR1"
 _FIRST_FETCH = 64 << 10
@@ -30,9 +31,15 @@ _FIRST_FETCH = 64 << 10
 Options = Mapping[str, Any] | None
 
 
+def version_needed(record: Record) -> int:
+    """The lowest version of the format that holds the record, so that older releases read all that they can."""
+    return 2 if record.compressed.band_moments or len(record.design.clusters) > 1 else 1
+
+
 def to_bytes(record: Record) -> memoryview:
-    columns, layout = to_columns(record)
-    heading = {"format": "daskketch", "version": VERSION, "written_by": __version__}
+    moments = record.compressed.band_moments
+    columns, layout = moments_table.to_columns(moments) if moments else to_columns(record)
+    heading = {"format": "daskketch", "version": version_needed(record), "written_by": __version__}
     text = as_text({**heading, **layout, **describe_record(record), "sha256": _sha256(columns.values())})
     table, sink = pa.table(columns), pa.BufferOutputStream()
     with pq.ParquetWriter(sink, table.schema, use_dictionary=False, store_schema=False) as writer:
@@ -56,7 +63,12 @@ def load(url: Any, storage_options: Options = None) -> Record:
             raise ValueError("its values do not match their checksum")
         told = decoded(description)
         check_description(told, columns)
-        record = record_of(told, from_columns(columns, told))
+        arrays = (
+            {"band_moments": moments_table.from_columns(columns, told)}
+            if "moments" in told
+            else from_columns(columns, told)
+        )
+        record = record_of(told, arrays)
         check_record(record)
         return record
 

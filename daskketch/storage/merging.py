@@ -44,7 +44,7 @@ def resumed(operator: Operator[Any], record: Record) -> Partial:
 
 
 def check_random_numbers(record: Record, provenance: Sequence[Provenance]) -> None:
-    if record.spec.method != "exact":
+    if not record.compressed.kind.exact:
         check_keys(provenance)
 
 

@@ -37,6 +37,12 @@ class Record:
     reading: Reading | None = None
 
     @property
+    def m(self) -> int | None:
+        """The rows of each sketch, or for moments the most bands."""
+        moments = self.compressed.band_moments
+        return moments[0].most if moments else self.spec.m or None
+
+    @property
     def options(self) -> dict[str, Any]:
         """The options that would make this sketch again, apart from those that say how to read the data."""
         spec, design = self.spec, self.design

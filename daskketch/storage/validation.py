@@ -64,6 +64,20 @@ class _Either:
 # {str: the shape of each value}, or {field: shape}. Fields that are not named here are ignored.
 _FACTOR = {"name": str, "code": str, "columns": [str], "as_levels": bool, "coding": str}
 _READING = ("groups", "rows", "nbytes", "total_groups", "total_rows", "total_nbytes")
+_LAYOUT = {
+    "sketch": str,
+    "cells": [str],
+    "witness": _Either(None, [str]),
+    **dict.fromkeys(("band", "scale", "row_weight", "arrival"), _Either(None, str)),
+}
+_BANDS = {
+    "most": _count,
+    "sizes": [_count],
+    "groups": _Either(None, [str]),
+    "shift": [_finite],
+    "magnitude": [_finite],
+    "terms": [_count],
+}
 _DESCRIPTION = {
     "formula": {"text": str, **{role: [{"factors": [_FACTOR], "scale": _finite}] for role in ROLES}},
     "weights": _Either(None, _FACTOR),
@@ -90,12 +104,6 @@ _DESCRIPTION = {
     "noise": _Either(None, [_number]),
     "styles": {str: {str: str}},
     "orders": {str: _Either(None, [_level])},
-    "layout": {
-        "sketch": str,
-        "cells": [str],
-        "witness": _Either(None, [str]),
-        **dict.fromkeys(("band", "scale", "row_weight", "arrival"), _Either(None, str)),
-    },
     "coverage": [
         {
             "seed": _seed,
@@ -148,10 +156,17 @@ def check_table(file: pq.ParquetFile, nbytes: int) -> None:
 
 def check_description(told: Mapping[str, Any], columns: Mapping[str, np.ndarray]) -> None:
     """`told` is the decoded description."""
-    for name, shape in _DESCRIPTION.items():
+    moments = "moments" in told
+    shapes: dict[str, Any] = {**_DESCRIPTION, **({"moments": [_BANDS]} if moments else {"layout": _LAYOUT})}
+    for name, shape in (shapes | ({"second_cluster": _FACTOR} if "second_cluster" in told else {})).items():
         _require(_fits(told[name], shape), f"its field {name!r} is not valid")
-    layout, spec, width = told["layout"], told["recipe"], len(told["cells"])
+    spec, width = told["recipe"], len(told["cells"])
     _require(0 < width <= MAX_COLUMNS, f"it has {width:,} cells")
+    _require(moments == (spec["method"] == "moments"), "its columns do not suit its method")
+    if moments:
+        _require(1 <= len(told["moments"]) <= 3, "its groupings do not suit its options")
+        return
+    layout = told["layout"]
     for names in (layout["cells"], layout["witness"]):
         _require(
             names is None or len(set(names)) == len(names) == width,
@@ -167,7 +182,8 @@ def check_description(told: Mapping[str, Any], columns: Mapping[str, np.ndarray]
 
 
 def check_record(record: Record) -> None:
-    _check_rows(record)
+    (_check_moments if record.compressed.band_moments else _check_rows)(record)
+    _require(record.spec.clusters < 2 or record.compressed.kind.exact, "its clusters do not suit its method")
     _check_totals(record)
     _check_cells(record.basis)
     formula = record.design.formula
@@ -177,6 +193,23 @@ def check_record(record: Record) -> None:
     )
     _require(all(factor.columns for factor in formula.factors()), "a term has no column")
     _require(len(record.design.products) < MAX_COLUMNS, "it has too many terms")
+
+
+def _check_moments(record: Record) -> None:
+    spec, data = record.spec, record.compressed
+    sampled = record.reading is not None
+    wanted = 2 * spec.clusters - 1 if spec.clusters else 1 + (sampled or spec.frequency)
+    _require(data.kind is SketchKind.MOMENTS and not data.independent, "its method and its kind disagree")
+    _require(len(data.band_moments) == wanted and spec.J == 1, "its groupings do not suit its options")
+    _require(
+        sampled == (spec.bands > 0) and not (sampled and spec.clusters), "its bands do not suit its options"
+    )
+    allowed = [spec.m] if spec.m else [2**power for power in range(6, 11)]
+    _require(
+        all(each.most in allowed and each.most > 1 for each in data.band_moments), "its bands do not match m"
+    )
+    weight = data.band_moments[0].values[:, 0].sum()
+    _require(math.isclose(weight, data.totals.weight, rel_tol=1e-6), "its counts of rows disagree")
 
 
 def _check_rows(record: Record) -> None:

@@ -88,7 +88,7 @@ def test_an_unseen_combination_matters_only_to_the_interaction():
         (NEW.assign(s="d"), "no row with s = 'd'"),
         (NEW.assign(k=3), "no row with .*k = 3"),
         (NEW.drop(columns="z"), "lack the column 'z'"),
-        (NEW.assign(k="1"), "'k' holds numbers .* but text"),
+        (NEW.assign(k="1"), "C\\(k\\) holds integer levels .* but text"),
         (NEW.assign(v=99), "outside the spline's bounds"),
         (NEW.assign(pos=0), "is infinite"),
     ],

@@ -37,7 +37,7 @@ def test_a_smaller_sketch_does_not_warn(data, options):
         ("cluster", r"sketch\(data, terms, cluster=\.\.\.\)"),
         ("weights", r"sketch\(data, terms, weights=\.\.\.\)"),
         ("precision", r"ols\(formula, data, precision=\.\.\.\)"),
-        ("cov_type", "no option 'cov_type'. Did you mean 'cov'"),
+        ("cov_type", "no option 'cov_type' here. Did you mean 'cov'"),
     ],
 )
 def test_a_fit_on_a_sketch_says_where_other_options_go(data, option, message):

@@ -10,7 +10,6 @@ from tests.support.commands import refusal, run, run_json
 @pytest.mark.parametrize(
     "flags",
     [
-        "--cluster state --cluster firm",
         "--weights w --weights x",
         "--csv missing=-99 --csv missing=-98",
     ],

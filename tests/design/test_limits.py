@@ -62,7 +62,7 @@ def test_units_and_offsets_move_no_slope(method, factor, offset):
 
 @pytest.fixture
 def nothing_is_read(monkeypatch):
-    monkeypatch.setattr(Fold, "over", lambda *_, **__: pytest.fail("rows were read"))
+    monkeypatch.setattr(Fold, "absorb", lambda *_, **__: pytest.fail("rows were read"))
 
 
 NAMES = [f"x{at}" for at in range(1, 200)]
@@ -94,7 +94,7 @@ def test_a_high_power_of_a_short_sum_is_quick():
 
 
 @pytest.mark.usefixtures("nothing_is_read")
-@pytest.mark.parametrize("method", [method for method in METHODS if method != "exact"])
+@pytest.mark.parametrize("method", [method for method in METHODS if method not in ("exact", "moments")])
 @pytest.mark.parametrize(
     ("m", "J"), [(300_000_000, 1), (10, 30_000_000), (10**400, 1), (10, 10**400)], ids=range(4)
 )

@@ -9,7 +9,8 @@ from daskketch.errors import SketchError
 from daskketch.reductions.methods import METHODS
 from tests.support.batches import compress, fold, mixed_table, operator_for, spans
 
-RANDOM = [method for method in METHODS if method not in ("exact", "greedy_leverage")]
+SKETCHES = [method for method in METHODS if method != "moments"]  # which tests/moments covers
+RANDOM = [method for method in SKETCHES if method not in ("exact", "greedy_leverage")]
 MERGEABLE = ["rademacher", "sparse", "srht", "srft", "uniform", "uniform_replace", "bernoulli"]
 POOLINGS = ["disjoint", "independent"]
 
@@ -33,7 +34,7 @@ def test_cross_products_are_unbiased(method, pooling):
 
 
 @pytest.mark.parametrize("pooling", POOLINGS)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", SKETCHES)
 def test_batches_tasks_and_their_order_change_nothing(method, pooling):
     if (method, pooling) == ("greedy_leverage", "independent"):
         pooling = "disjoint"
@@ -50,7 +51,7 @@ def test_batches_tasks_and_their_order_change_nothing(method, pooling):
         assert_allclose(pieces.auxiliary_sketch, whole.auxiliary_sketch, rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", SKETCHES)
 def test_combine_and_finish_leave_their_inputs_alone(method):
     table = mixed_table(900)
     operator = pickle.loads(pickle.dumps(operator_for(table, method, 20, 2)))

@@ -25,12 +25,13 @@ def folder(tmp_path_factory):
     return path
 
 
+@pytest.mark.filterwarnings("ignore:.*ignores J:daskketch.SketchWarning")
 @pytest.mark.parametrize("method", METHODS)
 def test_the_scheduler_and_the_workers_change_nothing(folder, cluster_client, method):
     def rows(**options):
         sketch = dsk.sketch(folder, FORMULA, method=method, m=100, J=2, seed=3, weights="w", **options)
         stacked = np.vstack(sketch.matrices)
-        return stacked.T @ stacked if method == "exact" else stacked
+        return stacked.T @ stacked if method in ("exact", "moments") else stacked
 
     with dask.config.set(scheduler="synchronous"):
         serial = rows()

@@ -41,6 +41,9 @@ def assert_fields_equal(got, wanted):
         for field in dataclasses.fields(wanted):
             if field.compare and field.name != "text":  # the text columns belong to the source at hand
                 assert_fields_equal(getattr(got, field.name), getattr(wanted, field.name))
+    elif isinstance(wanted, tuple) and wanted and dataclasses.is_dataclass(wanted[0]):
+        for one, other in zip(got, wanted, strict=True):
+            assert_fields_equal(one, other)
     elif isinstance(wanted, np.ndarray):
         assert_allclose(got, wanted, rtol=1e-15)
     else:

@@ -6,7 +6,6 @@ from itertools import pairwise
 import numpy as np
 from scipy import linalg, optimize, special
 
-from daskketch.compressed import SketchKind
 from daskketch.errors import SketchError
 from daskketch.inference.hypotheses import f_reference
 from daskketch.inference.iv.reduced_form import ReducedForm
@@ -66,7 +65,7 @@ def _test(form: ReducedForm, weights: np.ndarray) -> InstrumentTest:
 
 def _variance(form: ReducedForm, weights: np.ndarray) -> Variance:
     # With many instruments for its rows, a sketch's robust Wald test rejects too often. The score test does not.
-    restricted = form.options.cov == "robust" and form.problem.data.kind is not SketchKind.EXACT
+    restricted = form.options.cov == "robust" and not form.problem.data.kind.exact
     return form.variance(weights, form.options.cov, restricted=restricted)
 
 

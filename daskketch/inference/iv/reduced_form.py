@@ -13,9 +13,9 @@ import numpy as np
 from daskketch.compressed import SketchKind
 from daskketch.errors import SketchError
 from daskketch.inference.blocks import Block, Model
-from daskketch.inference.covariances import Covariance
+from daskketch.inference.covariances import Covariance, for_instrument_tests
 from daskketch.inference.fits import BlockFit, fit_block
-from daskketch.inference.hypotheses import wald
+from daskketch.inference.hypotheses import untestable, wald
 from daskketch.inference.liml import liml, split
 from daskketch.inference.linalg import collinear, invert, triangle
 from daskketch.inference.problem import Problem
@@ -53,6 +53,7 @@ class ReducedForm:
         fit, options = fit_block(Block.of(problem.data, model, slice(None), 1), model), estimate.options
         if options.estimator == "liml":
             fit = liml(fit, options.cov)
+        options = for_instrument_tests(problem.setting, options)
         averaged = options.combine == "average" and problem.data.J > 1
         return cls(problem, fit, options, estimate.auxiliary, () if averaged else estimate.first_stage)
 
@@ -98,7 +99,9 @@ class ReducedForm:
             return self._gathered("structural")
         fit = self._on_instruments(self.fit.combination)
         spread = self._direct(fit, cov)
-        spare = fit.block.count if self.problem.data.kind is SketchKind.EXACT else self.fit.df
+        if spread.banding is not None:
+            return replace(spread, covariance=spread.covariance / spread.factor)
+        spare = fit.block.count if self.problem.data.kind.exact else self.fit.df
         return replace(spread, covariance=spread.covariance * (fit.df / spare))
 
     def control_variance(self, cov: str) -> Variance:
@@ -228,8 +231,5 @@ class ReducedForm:
 def checked_wald(gap: np.ndarray, covariance: np.ndarray, spread: Variance) -> float:
     statistic = wald(gap, covariance) if len(gap) <= spread.rank else np.nan
     if np.isnan(statistic):
-        raise SketchError(
-            f"The covariance cannot test these {len(gap)} restrictions together: too few clusters, row groups "
-            "or rows lie behind it. Use fewer instruments."
-        )
+        raise SketchError(untestable(len(gap), spread))
     return statistic

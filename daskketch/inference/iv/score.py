@@ -27,7 +27,7 @@ def with_whole_score(fit: BlockFit, options: FitOptions) -> BlockFit:
     model, block, data = fit.model, fit.block, fit.block.data
     start, end, count = len(model.exogenous), len(model.z), len(model.endogenous)
     restrictions = len(model.instruments) - count
-    whole_data = data.kind is SketchKind.EXACT and not data.partly_read
+    whole_data = data.kind.exact and not data.partly_read
     if not restrictions or options.cov == "classical" or whole_data or data.kind is SketchKind.GREEDY:
         return fit
 

@@ -56,12 +56,16 @@ def _overidentification(form: ReducedForm, cov: str) -> InstrumentTest:
             "overidentifying restriction to test."
         )
     regressors = np.eye(form.endogenous + 1)[:, :-1]
-    if covariance_for(form.problem.setting, cov) is Covariance.BANDS:
+    covariance, data = covariance_for(form.problem.setting, cov), form.problem.data
+    estimated = data.share_read is not None or any(each.hashed for each in data.band_moments)
+    if covariance is Covariance.BANDS or (covariance is Covariance.MOMENTS and estimated):
         # With so few bands the χ² distribution is far off. Hotelling's holds for the unrestricted residuals.
         spread = form.variance(residual, cov)
         test = f_tested(
             form.distance(residual, spread, regressors), count, spread, cov, slice(-form.excluded, None)
         )
+        if covariance is Covariance.MOMENTS:  # on the scale of the full data's J
+            test = replace(test, statistic=test.statistic * count, scale=1 / count)
     else:
         spread = form.structural_variance(cov)
         statistic = count * form.distance(residual, spread, regressors)
@@ -85,7 +89,9 @@ def _rank(form: ReducedForm, cov: str) -> InstrumentTest:
     spread = form.variance(weights[:, -1], cov)
     statistic = form.distance(weights[:, -1], spread, weights[:, :-1])
     test = f_tested(statistic, count, spread, cov, slice(-form.excluded, None))
-    return replace(test, statistic=test.statistic * count / form.excluded)  # Stock and Yogo's scale
+    return replace(
+        test, statistic=test.statistic * count / form.excluded, scale=form.excluded / count
+    )  # Stock and Yogo's scale
 
 
 def _classical(form: ReducedForm, name: str, other: str) -> str:

@@ -40,7 +40,7 @@ def weak_instruments(solution: Solution, estimate: Estimate) -> list[str]:
     if strength >= least and bias <= MOST_BIAS:
         return []
 
-    whole = problem.data.kind is SketchKind.EXACT and not problem.data.partly_read
+    whole = problem.data.kind.exact and not problem.data.partly_read
     rows = (
         "all the data" if whole else "the rows that were read" if problem.data.partly_read else "this sketch"
     )
@@ -59,7 +59,7 @@ def weak_instruments(solution: Solution, estimate: Estimate) -> list[str]:
     elif whole:
         message += " That pulls 2SLS toward OLS, and its intervals are unreliable."
     else:
-        cause = "Reading less" if problem.data.kind is SketchKind.EXACT else "Sketching"
+        cause = "Reading less" if problem.data.kind.exact else "Sketching"
         message += f" {cause} weakens instruments and pulls 2SLS toward OLS"
         message += ", and averaging does not undo that." if len(fits) > 1 else "."
     remedies = f"anderson_rubin{'_set' if len(model.endogenous) == 1 else ''}() holds however weak they are"

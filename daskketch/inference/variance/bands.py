@@ -44,10 +44,14 @@ def band_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOption
     unseen = of_mean([part.unseen for part in parts])
     total = shrink * scores.T @ scores + unseen
     each = [shrink * part.scores.T @ part.scores + part.unseen for part in parts]
-    df, shares = _satterthwaite(parts, data.independent)
+    leverages = np.array([part.leverage for part in parts])
+    variances = leverages * np.array([part.spread for part in parts])[..., None]
+    if data.independent:  # the sketches then hold the same clusters
+        variances, leverages = variances.sum(axis=0, keepdims=True), leverages.sum(axis=0, keepdims=True)
+    df, shares = satterthwaite(variances, leverages)
 
     clustered = None
-    if data.kind is SketchKind.EXACT:
+    if data.kind.exact:
         sketching_variance, full = np.zeros_like(total), total.diagonal()
     else:
         sketch_variances = [sketch_variance(fit) for fit in fits]
@@ -60,7 +64,7 @@ def band_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOption
         total = (1 - data.share_read) * total + data.share_read * sketching_variance
 
     alone = unseen.diagonal() > 1e-6 * total.diagonal()
-    warnings = _warnings(problem, fits[0], count, df, alone)
+    warnings = band_warnings(problem, fits[0], count, df, alone)
     rank = min(len(df), count - (1 if data.independent else J))
     return Variance(
         total, each, full, df, rank, band_shares=shares, warnings=warnings, full_clustered=clustered
@@ -98,9 +102,7 @@ def _band_scores(fit: BlockFit, power: float) -> BandScores:
         rest = scores_of(fit.block.values, fit.whole_score) - fit.influence * fit.residuals[:, None]
         scores[labels] += band_sums(data.band[fit.block.span], rest)[labels]
     leverage[labels] = ((basis @ fit.root.T) ** 2).sum(axis=1)
-    spread[data.band[fit.block.span]] = (
-        fit.rss / fit.df if data.kind is SketchKind.EXACT else row_variance(fit)
-    )
+    spread[data.band[fit.block.span]] = fit.rss / fit.df if data.kind.exact else row_variance(fit)
     band, which = np.nonzero(alone)
     unseen = (directions[band, :, which] * np.sqrt(spread[labels[band], None])) @ fit.root.T
     return BandScores(scores, leverage, spread, unseen.T @ unseen)
@@ -117,16 +119,12 @@ def _by_band(band: np.ndarray, *arrays: np.ndarray) -> tuple[np.ndarray, list[np
     return labels, stacks
 
 
-def _satterthwaite(parts: Sequence[BandScores], shared: bool) -> tuple[np.ndarray, np.ndarray]:
+def satterthwaite(variances: np.ndarray, leverages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each variance's degrees of freedom and shares by band, with each coefficient taken as its own model.
 
     If band b has variance v and the share l of its sketch's leverage, they are (Σv)² over
-    Σv² + Σ_{b≠c} t_b·t_c, with t = v·l/(1 - l). That is B - 1 for B equal bands.
+    Σv² + Σ_{b≠c} t_b·t_c, with t = v·l/(1 - l). That is B - 1 for B equal bands. The arguments are (J, B, p).
     """
-    variances = np.array([part.leverage * part.spread[:, None] for part in parts])
-    leverages = np.array([part.leverage for part in parts])
-    if shared:
-        variances, leverages = variances.sum(axis=0, keepdims=True), leverages.sum(axis=0, keepdims=True)
     v = ratio(variances, variances.sum(axis=(0, 1)))
     share = ratio(leverages, leverages.sum(axis=1, keepdims=True)).clip(max=0.999)
     t = v * share / (1 - share)
@@ -146,10 +144,17 @@ def check_count(count: int, groups: bool) -> None:
         )
 
 
-def _warnings(problem: Problem, fit: BlockFit, count: int, df: np.ndarray, alone: np.ndarray) -> list[str]:
+def band_warnings(
+    problem: Problem, fit: BlockFit, count: int, df: np.ndarray, alone: np.ndarray
+) -> list[str]:
     if problem.data.share_read is None:
         unit, few, few_df, remedy = "cluster", FEW_CLUSTERS, FEW_CLUSTER_DF, "Cluster more finely if you can."
         scarce = f"There are few clusters: they fill only {count} of the sketch's bands"
+        if problem.data.kind is SketchKind.MOMENTS:
+            scarce, remedy = (
+                f"There are only {count} clusters",
+                "Check with cov='jackknife' or wild_bootstrap().",
+            )
     else:
         unit, few, few_df, remedy = "row group", FEW_GROUPS, FEW_GROUP_DF, "Read a larger fraction."
         scarce = f"Only {count} row groups with data were read"

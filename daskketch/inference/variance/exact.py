@@ -33,11 +33,11 @@ def second_pass_variance(problem: Problem, fits: Sequence[BlockFit], options: Fi
     """HC1 or CR1, as in statsmodels and Stata."""
     (fit,) = fits
     assert problem.scores is not None
-    (gathered,) = problem.scores.groupings
-    sums = fit.block.align(gathered.factors[_residual_number(problem, fit)])[:, : len(fit.rotation)]
-    if gathered.sizes is not None:
-        return _clustered(problem, fit, sums, gathered)
-    (total,) = sandwiches(fit.loadings, [Meat(sums)], fit.block.count, fit.p)
+    number, groupings = _residual_number(problem, fit), problem.scores.groupings
+    sums = [fit.block.align(each.factors[number])[:, : len(fit.rotation)] for each in groupings]
+    if problem.clusters:
+        return _clustered(problem, fit, sums, groupings)
+    (total,) = sandwiches(fit.loadings, [Meat(sums[0])], fit.block.count, fit.p)
     return Variance(
         total, [total], total.diagonal(), residual_df(fits), fit.p, warnings=rare_levels(problem, fit)
     )
@@ -85,29 +85,49 @@ def counted_parameters(problem: Problem, fit: BlockFit) -> int:
     return 1 + others + sum(effect.levels - 1 for effect in problem.effects if not effect.nested)
 
 
-def _clustered(problem: Problem, fit: BlockFit, sums: np.ndarray, gathered: Scores) -> Variance:
-    assert gathered.sizes is not None
-    sizes = gathered.sizes[gathered.sizes > 0].astype(float)
-    count = len(sizes)
-    check_count(count, groups=False)
-    (total,) = sandwiches(
-        fit.loadings, [Meat(sums, count)], fit.block.count, counted_parameters(problem, fit)
-    )
-    # Satterthwaite, if a cluster's variance grows as its size squared. For equal sizes it is G - 1.
-    df = max(1.0, float(np.sum(sizes**2) ** 2 / np.sum(sizes**4)) - 1)
+def two_way(problem: Problem, fit: BlockFit, terms: Sequence[np.ndarray]) -> tuple[np.ndarray, list[str]]:
+    """V₁ + V₂ - V₁₂ (Cameron, Gelbach and Miller, 2011), or the only term; and warnings.
 
-    warnings = []
-    if gathered.folded:
+    A variance that comes out negative gives way to the larger one-way variance. The others stay as they are.
+    """
+    if len(terms) == 1:
+        return terms[0], []
+    total = terms[0] + terms[1] - terms[2]
+    negative = total.diagonal() <= 0
+    total[negative], total[:, negative] = 0, 0
+    total[negative, negative] = np.maximum(terms[0].diagonal(), terms[1].diagonal())[negative]
+    if not (negative := negative & shown(problem, fit)).any():
+        return total, []
+    return total, [
+        f"The two-way variance of {named(problem, fit, negative)} came out negative, as it can with few clusters. "
+        "The larger of the one-way variances is shown instead."
+    ]
+
+
+def _clustered(
+    problem: Problem, fit: BlockFit, sums: Sequence[np.ndarray], groupings: Sequence[Scores]
+) -> Variance:
+    sizes = [each.sizes[each.sizes > 0].astype(float) for each in groupings if each.sizes is not None]
+    meats = [Meat(each, len(own)) for each, own in zip(sums, sizes, strict=True)]
+    count = min(map(len, sizes))
+    check_count(count, groups=False)
+    terms = sandwiches(fit.loadings, meats, fit.block.count, counted_parameters(problem, fit))
+    total, warnings = two_way(problem, fit, terms)
+    # Satterthwaite, if a cluster's variance grows as its size squared. For equal sizes it is G - 1.
+    df = max(1.0, min(float(np.sum(each**2) ** 2 / np.sum(each**4)) for each in sizes[:2]) - 1)
+
+    if folded := [len(own) for each, own in zip(groupings, sizes, strict=True) if each.folded]:
         warnings.append(
-            f"The clusters were too many to list, so they were hashed into {count:,} groups. The errors are "
-            f"valid, but differ from the exact ones by about {(2 * count) ** -0.5:.2%}."
+            f"The clusters were too many to list, so they were hashed into {min(folded):,} groups. The errors are "
+            f"valid, but differ from the exact ones by about {(2 * min(folded)) ** -0.5:.2%}."
         )
     if count < FEW_CLUSTERS or df < FEW_CLUSTER_DF:
         warnings.append(
             f"The {count:,} clusters are {'few' if count < FEW_CLUSTERS else 'very unequal'}, so the errors "
             f"are rough and may be too small. Tests use {df:.1f} degrees of freedom."
         )
-    if (alone := _within_one_cluster(fit, sums, count) & shown(problem, fit)).any():
+    within = [within_one_cluster(fit, each, len(own)) for each, own in zip(sums[:2], sizes, strict=False)]
+    if (alone := np.any(within, axis=0) & shown(problem, fit)).any():
         warnings.append(
             f"Without one cluster, {named(problem, fit, alone)} cannot be identified. The errors there leave "
             "out what varies between clusters, and can be far too small. The other errors are not affected."
@@ -116,7 +136,7 @@ def _clustered(problem: Problem, fit: BlockFit, sums: np.ndarray, gathered: Scor
     return Variance(total, [total], total.diagonal(), np.full(fit.p, df), rank, warnings=warnings)
 
 
-def _within_one_cluster(fit: BlockFit, sums: np.ndarray, count: int) -> np.ndarray:
+def within_one_cluster(fit: BlockFit, sums: np.ndarray, count: int) -> np.ndarray:
     """Coefficients that lean on a direction in which every cluster's score is zero, as its own dummy's is."""
     white = sums @ fit.rotation
     values, vectors = np.linalg.eigh(white.T @ white)

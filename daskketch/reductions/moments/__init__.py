@@ -1,0 +1,1 @@
+"""`method="moments"`: exact cross-products within bands of rows, from one pass."""
