@@ -54,7 +54,7 @@ $(VENV)/.has-package: $(VENV)/pyvenv.cfg pyproject.toml
 	@touch $@
 
 $(VENV)/.has-test $(VENV)/.has-lint: $(VENV)/.has-%: $(VENV)/.has-package
-	$(INSTALL) --editable '.[s3,plot]' --group $*
+	$(INSTALL) --editable '.[s3,plot,delta,iceberg,sas]' --group $*
 	@touch $@
 
 # The tests want only the operator's schemas, so its thirty dependencies and its `dask` plug-in stay out.

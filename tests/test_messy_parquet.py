@@ -155,7 +155,7 @@ def test_a_failed_checksum_and_a_delta_table_are_errors(tmp_path, clean):
     with pytest.raises(dsk.SketchError, match=r"1\.parquet is truncated, corrupt"):
         dsk.ols(FORMULA, tmp_path, method="exact")
     (tmp_path / "_delta_log").mkdir()
-    with pytest.raises(dsk.SketchError, match=r"Delta.*deleted"):
+    with pytest.raises(dsk.SketchError, match="Delta table"):
         dsk.ols(FORMULA, tmp_path, method="exact")
 
 

@@ -32,6 +32,8 @@ def sketch(
     cluster: str | Sequence[str] | None = None,
     fraction: float | None = None,
     filters: Any = None,
+    version: int | None = None,
+    as_of: Any = None,
     csv: Mapping[str, Any] | None = None,
     names: Sequence[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,
@@ -44,8 +46,9 @@ def sketch(
     Parameters
     ----------
     data : path, URL, table or array
-        A Parquet or CSV file, folder, glob or fsspec URL, or a list of them; a NumPy or Dask array; a pandas,
-        Polars or Dask DataFrame; or anything that offers the Arrow stream protocol.
+        A Parquet, CSV, Stata or SAS file, folder, glob or fsspec URL, or a list of them; a Delta or Iceberg
+        table; a NumPy or Dask array; a pandas, Polars or Dask DataFrame; or anything that offers the Arrow
+        stream protocol.
     terms : str or list of str, optional
         A formula, its right-hand side alone, or a list of column names. By default every numeric column.
     {options}
@@ -89,6 +92,8 @@ def ols(
     fraction: float | None = None,
     precision: Mapping[str, float] | None = None,
     filters: Any = None,
+    version: int | None = None,
+    as_of: Any = None,
     csv: Mapping[str, Any] | None = None,
     names: Sequence[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,
@@ -107,8 +112,9 @@ def ols(
     formula : str
         Such as ``"y ~ x + np.log(z) + C(state)"``. Terms after a bar are dummies that the table leaves out.
     data : path, URL, table or array
-        A Parquet or CSV file, folder, glob or fsspec URL, or a list of them; a NumPy or Dask array; a pandas,
-        Polars or Dask DataFrame; or anything that offers the Arrow stream protocol. Or a `Sketch`.
+        A Parquet, CSV, Stata or SAS file, folder, glob or fsspec URL, or a list of them; a Delta or Iceberg
+        table; a NumPy or Dask array; a pandas, Polars or Dask DataFrame; or anything that offers the Arrow
+        stream protocol. Or a `Sketch`.
     {options}
 
     Returns
@@ -145,6 +151,8 @@ def iv(
     fraction: float | None = None,
     precision: Mapping[str, float] | None = None,
     filters: Any = None,
+    version: int | None = None,
+    as_of: Any = None,
     csv: Mapping[str, Any] | None = None,
     names: Sequence[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,
@@ -163,8 +171,9 @@ def iv(
     formula : str
         ``"y ~ exog + [endog ~ instruments]"``, or ``"y ~ exog | effects | endog ~ instruments"``.
     data : path, URL, table or array
-        A Parquet or CSV file, folder, glob or fsspec URL, or a list of them; a NumPy or Dask array; a pandas,
-        Polars or Dask DataFrame; or anything that offers the Arrow stream protocol. Or a `Sketch`.
+        A Parquet, CSV, Stata or SAS file, folder, glob or fsspec URL, or a list of them; a Delta or Iceberg
+        table; a NumPy or Dask array; a pandas, Polars or Dask DataFrame; or anything that offers the Arrow
+        stream protocol. Or a `Sketch`.
     {options}
 
     Returns
@@ -219,6 +228,8 @@ def refine(
     tol: float | None = None,
     cov: str | None = None,
     filters: Any = None,
+    version: int | None = None,
+    as_of: Any = None,
     csv: Mapping[str, Any] | None = None,
     names: Sequence[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,

@@ -72,6 +72,8 @@ def update(
     *,
     copied: bool = False,
     filters: Any = None,
+    version: int | None = None,
+    as_of: Any = None,
     csv: Mapping[str, Any] | None = None,
     storage_options: Mapping[str, Any] | None = None,
     client: Any = None,
@@ -98,7 +100,8 @@ def update(
     ----------
     sketch : Sketch
     data : path, URL or list of them
-        The new files, with or without those that the sketch covers.
+        The new files, with or without those that the sketch covers. Or the Delta or Iceberg table that was
+        sketched, of which only the appended rows are read.
     terms : str or list of str, optional
         The sketched terms again. They are needed only if the sketch was loaded and they call your own functions.
     copied : bool, default False

@@ -92,6 +92,10 @@ rows = _together(
         read=values.filters,
         text="Keep only such rows: 'year >= 2020', 'state in NY,NJ'.",
     ),
+    single(
+        "--version", type=click.IntRange(0), metavar="N", help="A Delta version or an Iceberg snapshot id."
+    ),
+    single("--as-of", metavar="TIME", help="Read the table as it was then: 2024-03-31, or with a time."),
 )
 
 access = _together(

@@ -83,6 +83,7 @@ class Checkpoint:
     url: str
     seed: int
     digests: Mapping[str, str]
+    notes: Mapping[str, Any]  # what a rerun must know before it opens the data
 
     @classmethod
     def open(
@@ -93,6 +94,7 @@ class Checkpoint:
         seed: int,
         *,
         any_seed: bool,
+        notes: Mapping[str, Any] | None = None,
     ) -> "Checkpoint":
         """`run` holds, as JSON, all but the seed that decides the result. With `any_seed`, a recorded one wins."""
         storage, url = whole_files.locate(url, storage_options)
@@ -104,7 +106,7 @@ class Checkpoint:
         }
         recorded = _manifest(storage, url)
         if recorded is None:
-            return cls(storage, url, seed, digests)
+            return cls(storage, url, seed, digests, notes or {})
         apart = [name for name in digests if recorded["digests"].get(name) != digests[name]]
         if not any_seed and seed != recorded["seed"]:
             apart.append("seed")
@@ -113,16 +115,23 @@ class Checkpoint:
                 f"The checkpoint at {url} is from a run with other data or options: it differs in "
                 f"{', '.join(apart)}. Run as before, or choose another URL, or delete that folder to start anew."
             )
-        return cls(storage, url, recorded["seed"], digests)
+        return cls(storage, url, recorded["seed"], digests, notes or {})
 
     def saved_pass(self, folds: Sequence[Fold], parts: Sequence[Part]) -> SavedPass:
         """A later pass is known by what it took from earlier ones, so a result is never put to another use."""
         if _manifest(self.storage, self.url) is None:
-            manifest = as_text({"seed": self.seed, "digests": self.digests, "id": uuid.uuid4().hex})
+            manifest = as_text(
+                {"seed": self.seed, "digests": self.digests, "notes": self.notes, "id": uuid.uuid4().hex}
+            )
             whole_files.write(self.storage, f"{self.url}/{_MANIFEST}", manifest.encode())
         settings = [[f.reduction, f.design.states, f.basis and f.basis.cells, f.row_groups] for f in folds]
         name = fingerprint([self.digests, settings, digest([part.label for part in parts])])[:32]
         return SavedPass(self.storage, f"{self.url}/daskketch-{name}", _manifest(self.storage, self.url))
+
+
+def recorded_notes(url: Any, storage_options: Mapping[str, Any] | None) -> Any:
+    storage, url = whole_files.locate(url, storage_options)
+    return None if whole_files.look_up(storage, url) else (_manifest(storage, url) or {}).get("notes")
 
 
 def _manifest(storage: Storage, url: str) -> dict[str, Any] | None:

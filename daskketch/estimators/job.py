@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from daskketch.design.coding import MAX_COLUMNS
@@ -11,9 +12,10 @@ from daskketch.design.terms import Factor, Formula
 from daskketch.engine.dataset import Dataset
 from daskketch.errors import SketchError, user_frame, warn
 from daskketch.estimators.options import Options
-from daskketch.estimators.resuming import open_checkpoint
+from daskketch.estimators.resuming import open_checkpoint, snapshot_begun
 from daskketch.sources import open_source
-from daskketch.sources.base import Kind, RowGroup, Source
+from daskketch.sources.base import Kind, RowGroup, Snapshot, Source
+from daskketch.sources.catalog.snapshot import Wanted
 from daskketch.storage.provenance import Provenance, written_option
 
 
@@ -67,11 +69,14 @@ class Job:
     def provenance(self, seed: int) -> tuple[Provenance, ...]:
         source, options = self.dataset.source, self.options
         filters, csv = written_option(options.filters), written_option(options.csv)
-        return (Provenance(seed, source.root, tuple(source.inputs), filters, csv),)
+        return (Provenance(seed, source.root, tuple(source.inputs), filters, csv, snapshot=source.snapshot),)
 
 
-def open_data(data: Any, options: Options, root: str | None = None) -> Source:
-    return open_source(
+def open_data(data: Any, options: Options, root: str | None = None, held: Snapshot | None = None) -> Source:
+    """A table is opened at the snapshot `held`, or at that of the checkpoint, unless the options choose one."""
+    wanted = Wanted(options.version, options.as_of, held)
+    opened = partial(
+        open_source,
         data,
         names=options.names,
         storage_options=options.storage_options,
@@ -79,6 +84,21 @@ def open_data(data: Any, options: Options, root: str | None = None) -> Source:
         csv=options.csv,
         root=root,
     )
+    source = opened(wanted=wanted)
+    if source.snapshot is None or options.checkpoint is None or wanted.is_explicit:
+        return source
+    now, begun = source.snapshot, snapshot_begun(options)
+    if (
+        begun is None
+        or begun.table != now.table
+        or (begun.version, begun.schema) == (now.version, now.schema)
+    ):
+        return source
+    warn(
+        f"The checkpoint is of {begun.label}, so that is read, although the table has changed since. To read "
+        "the table as it is now, choose another checkpoint= or delete that folder."
+    )
+    return opened(wanted=Wanted(held=begun))
 
 
 def _formula(terms: str | Sequence[str] | None, source: Source, reserved: set[str | None]) -> Formula:

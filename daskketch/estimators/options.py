@@ -1,5 +1,6 @@
 """Every option, declared once: its default, its meaning, where it applies and whether it decides the sketch."""
 
+import datetime as dt
 import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
@@ -79,6 +80,16 @@ class Options:
     filters: Any = _option(
         None, "read", "Keep only these rows, as in ``[('year', '>=', 2020)]``.", decides=True
     )
+    version: int | None = _option(
+        None,
+        "read",
+        "The version of a Delta table, or the snapshot id of an Iceberg table. By default the latest.",
+    )
+    as_of: Any = _option(
+        None,
+        "read",
+        "Read a Delta or Iceberg table as it was at this date or time, in UTC unless it has a zone.",
+    )
     csv: Mapping[str, Any] | None = _option(
         None, "read", "How CSV files were saved, where that cannot be guessed.", decides=True
     )
@@ -135,7 +146,7 @@ class Options:
         for name, option in OPTIONS.items():
             if option.choices and getattr(self, name) is not option.default:
                 check_choice(name, getattr(self, name), option.choices)
-        for name, least in (("m", 1), ("J", 1), ("seed", 0)):
+        for name, least in (("m", 1), ("J", 1), ("seed", 0), ("version", 0)):
             value = getattr(self, name)
             if value is not None or name == "J":
                 if isinstance(value, bool) or not isinstance(value, Real) or value % 1 or value < least:
@@ -149,6 +160,10 @@ class Options:
             raise SketchError(
                 f"fraction is a share above 0 and at most 1, such as 0.02, not {self.fraction!r}."
             )
+        if self.as_of is not None:
+            if self.version is not None:
+                raise SketchError("Give version= or as_of=, not both: each chooses the table's snapshot.")
+            object.__setattr__(self, "as_of", instant(self.as_of))
         if self.weight_kind == "frequency" and self.weights is None:
             raise SketchError("weight_kind='frequency' needs weights=, the column that holds the counts.")
 
@@ -178,3 +193,14 @@ def _cluster_columns(given: Any) -> str | list[str]:
 OPTIONS: Mapping[str, Option] = {each.name: each.metadata["option"] for each in fields(Options)}
 FIT_OPTIONS = tuple(name for name, option in OPTIONS.items() if option.stage == "fit")
 DECIDING = tuple(name for name, option in OPTIONS.items() if option.decides)
+
+
+def instant(value: Any) -> dt.datetime:
+    """Only ISO 8601 is taken as text, since 03/04/2024 could be either of two days."""
+    try:
+        moment = dt.datetime.fromisoformat("" if isinstance(value, Real) else str(value))
+    except ValueError:
+        raise SketchError(
+            f"as_of takes a date or a time, such as '2024-03-31' or '2024-03-31T18:00-04:00', not {value!r}."
+        ) from None
+    return moment if moment.tzinfo else moment.replace(tzinfo=dt.UTC)

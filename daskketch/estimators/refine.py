@@ -51,7 +51,8 @@ def _exact_job(fit: Regression, data: Any, options: Options) -> Job:
     options = replace(options, **kept, method="exact", seed=record.spec.seed, cov=cov, estimator=estimator)
     # If rows were dropped, other sketched terms may have been the cause, and must be read to drop the same ones.
     formula = record.design.formula.with_functions_of(fit.formula) if record.n_dropped else fit.formula
-    return Job.on(open_data(data, options), replace(record.design, formula=formula), options)
+    held = next((each.snapshot for each in reversed(record.provenance) if each.snapshot), None)
+    return Job.on(open_data(data, options, held=held), replace(record.design, formula=formula), options)
 
 
 def _nobs(fit: Regression) -> int:

@@ -8,10 +8,10 @@ from numbers import Number
 from typing import Any
 
 from daskketch.design.design import Design
-from daskketch.engine.checkpoint import Checkpoint
+from daskketch.engine.checkpoint import Checkpoint, recorded_notes
 from daskketch.errors import SketchError, listing, warn
 from daskketch.estimators.options import DECIDING, Options
-from daskketch.sources.base import Source
+from daskketch.sources.base import Snapshot, Source
 from daskketch.sources.stores.versions import has_version
 from daskketch.storage.description import describe_design
 from daskketch.storage.overlap import content_mark
@@ -39,8 +39,11 @@ def open_checkpoint(source: Source, design: Design, options: Options) -> Checkpo
         "the terms": [{**described["formula"], "text": None}, described["states"], functions],
         **{name: written_option(getattr(options, name)) for name in DECIDING if name != "seed"},
     }
-    url = options.checkpoint
-    if unversioned := [file.url for file in source.inputs if not has_version(file)]:
+    url, notes = options.checkpoint, {}
+    if snapshot := source.snapshot:  # its files never change
+        notes["snapshot"] = [snapshot.format, snapshot.table, snapshot.version, snapshot.schema]
+        run["the table's snapshot"] = notes["snapshot"]
+    elif unversioned := [file.url for file in source.inputs if not has_version(file)]:
         warn(
             f"The store gives no ETag or modification time for {listing(unversioned, 3)}, so nothing shows whether "
             "the data are those of an earlier run. All are read, and a later run cannot resume from this one. "
@@ -49,8 +52,16 @@ def open_checkpoint(source: Source, design: Design, options: Options) -> Checkpo
         if isinstance(url, str | os.PathLike) and os.fspath(url):
             url = f"{os.fsdecode(url).rstrip('/')}/daskketch-run-{uuid.uuid4().hex}"
     return Checkpoint.open(
-        url, options.storage_options, run, options.drawn_seed(), any_seed=options.seed is None
+        url, options.storage_options, run, options.drawn_seed(), any_seed=options.seed is None, notes=notes
     )
+
+
+def snapshot_begun(options: Options) -> Snapshot | None:
+    """The snapshot of a table that the checkpoint's first run read."""
+    match recorded_notes(options.checkpoint, options.storage_options):
+        case {"snapshot": [str(name), str(table), int(version), int() | None as schema]}:
+            return Snapshot(name, table, version, schema, {})
+    return None
 
 
 def _spelling(value: Any) -> Any:

@@ -12,9 +12,11 @@ from daskketch.estimators.job import Job, caller_names, open_data
 from daskketch.estimators.options import DECIDING, Options
 from daskketch.reductions.fold import Fold
 from daskketch.reductions.methods import make_operator
+from daskketch.sources.base import Source
+from daskketch.sources.filters.parsing import parse_filters
 from daskketch.sources.stores.several import by_store
 from daskketch.storage import merging
-from daskketch.storage.files_seen import confirmed, matched, relocated
+from daskketch.storage.files_seen import appended, confirmed, matched, relocated
 from daskketch.storage.provenance import Provenance, usable_option, written_option
 from daskketch.storage.record import Record, with_totals
 
@@ -30,14 +32,10 @@ def update(
     source: Any = open_data(data, reading, lead.root)
     if not source.inputs:
         raise SketchError("update reads files. Sketch a table in memory with another seed, and use merge.")
-    provenance = relocated(matched(record.provenance, source.inputs, copied), source.inputs, copied)
-    root = provenance[record.provenance.index(lead)].root
-    if root != lead.root:
-        source = open_data(data, reading, root)
-    paths = [os.fsdecode(path) for path in ([data] if isinstance(data, str | os.PathLike) else data)]
-    provenance = confirmed(provenance, source.inputs, by_store(paths, reading.storage_options), copied)
-    covered = {each.url for one in provenance for each in one.inputs}
-    fresh = [each.key for each in source.inputs if each.url not in covered]
+    if source.snapshot is not None or any(each.snapshot for each in record.provenance):
+        provenance, fresh = record.provenance, _appended_to_table(record, source, reading)
+    else:
+        source, provenance, fresh = _new_files(record, source, data, reading, copied)
     if not fresh:
         return record if provenance == record.provenance else replace(record, provenance=provenance)
 
@@ -49,6 +47,40 @@ def update(
     (partial,) = job.dataset.run(fold, title="updating")
     whole = fold.combine([earlier, partial])
     return Record.finished(operator, job.design, whole, provenance + with_totals(added, partial))
+
+
+def _new_files(
+    record: Record, source: Source, data: Any, reading: Options, copied: bool
+) -> tuple[Source, tuple[Provenance, ...], list[str]]:
+    """The source and the provenance under the root where the files now are, and the keys of the new files."""
+    lead = _leading_pass(record)
+    provenance = relocated(matched(record.provenance, source.inputs, copied), source.inputs, copied)
+    root = provenance[record.provenance.index(lead)].root
+    if root != lead.root:
+        source = open_data(data, reading, root)
+    paths = [os.fsdecode(path) for path in ([data] if isinstance(data, str | os.PathLike) else data)]
+    provenance = confirmed(provenance, source.inputs, by_store(paths, reading.storage_options), copied)
+    covered = {each.url for one in provenance for each in one.inputs}
+    return source, provenance, [each.key for each in source.inputs if each.url not in covered]
+
+
+def _appended_to_table(record: Record, source: Source, reading: Options) -> list[str]:
+    now, tables = (
+        source.snapshot,
+        {each.snapshot.table: each.root for each in record.provenance if each.snapshot},
+    )
+    if now is None or now.table not in tables:
+        sketched = f"the table at {listing(tables.values())}" if tables else "plain files"
+        given = (
+            "plain files" if now is None else f"{'another' if tables else 'a'} table, with the id {now.table}"
+        )
+        raise SketchError(
+            f"The sketch covers {sketched}, and these data are {given}, so update cannot tell which rows are "
+            "new. If they are all other rows, sketch them with another seed and merge."
+        )
+    row_filter = parse_filters(reading.filters)
+    columns = [*record.design.columns, *(row_filter.columns(source.schema) if row_filter else ())]
+    return appended(record.provenance, now, source.inputs, columns)
 
 
 def _leading_pass(record: Record) -> Provenance:

@@ -49,6 +49,8 @@ def pass_details(record: Record) -> list[Fact]:
     if design.clusters:
         details.append(("Clusters", " and ".join(factor.name for factor in design.clusters)))
     filters = (_conditions(covered.filters) for covered in record.provenance if covered.filters is not None)
+    read_last = {each.snapshot.table: each.snapshot.label for each in record.provenance if each.snapshot}
+    details += [("Table", label) for label in read_last.values()]
     details += [("Filters", text) for text in dict.fromkeys(filters)]
     if read:
         details += [

@@ -74,6 +74,7 @@ def fit_fields(
 def sketch_fields(record: Record, columns: Sequence[str]) -> dict[str, Any]:
     passes = [
         {"root": each.root, "files": len(each.inputs), "seed": each.seed, "filters": each.filters}
+        | ({"format": each.snapshot.format, "version": each.snapshot.version} if each.snapshot else {})
         for each in record.provenance
     ]
     return {**record_fields(record), "terms": record.design.formula.text, "columns": columns, "data": passes}

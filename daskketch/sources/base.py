@@ -80,6 +80,23 @@ class Input:
     version: str  # changes when the file does: an ETag, or a modification time
 
 
+@dataclass(frozen=True)
+class Snapshot:
+    """The state of a Delta or Iceberg table that was read."""
+
+    format: str
+    table: str  # the table's own id, which a copy keeps
+    version: int  # Delta's version, or Iceberg's snapshot id
+    schema: int | None  # Iceberg's schema id
+    columns: Mapping[str, str] = field(hash=False)  # for each name, the id or physical name behind it
+    # For the key of each input that has deleted rows, a digest of their positions.
+    deleted: Mapping[str, str] = field(default_factory=dict, hash=False)
+
+    @property
+    def label(self) -> str:
+        return f"{self.format} {'version' if self.format == 'Delta' else 'snapshot'} {self.version}"
+
+
 @dataclass(frozen=True, slots=True)
 class Part:
     """A share of a source that one task reads. A part of a file holds no rows, so it travels cheaply.
@@ -112,7 +129,7 @@ class Piece(ABC):
     offset: int
     nrows: int
     part: str = ""  # the label of the part that it came from
-    selected: np.ndarray | None = None  # the rows that pass `filters`; None if all do
+    selected: np.ndarray | None = None  # the rows that pass `filters` and were not deleted; None if all
 
     @abstractmethod
     def column(self, name: str) -> Column:
@@ -150,6 +167,7 @@ class Source(ABC):
     hidden: frozenset[str] = frozenset()  # index columns: usable by name, left out of "." and of terms=None
     root: str | None = None  # what the keys of `inputs` are relative to
     inputs: Sequence[Input] = ()  # empty unless the source is files
+    snapshot: Snapshot | None = None  # if the files are those of a Delta or Iceberg table
     on_driver: bool = False  # the rows are in this process, so sending them to a cluster would only cost
     lazy: bool = False  # each address is a Dask Delayed; the engine swaps in its value before `read`
     single_use: bool = False  # a stream that cannot be read twice

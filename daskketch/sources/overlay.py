@@ -50,6 +50,7 @@ class View(Source):
             inner.inputs,
         )
         self.on_driver, self.lazy, self.single_use = inner.on_driver, inner.lazy, inner.single_use
+        self.snapshot = inner.snapshot
 
     def _offered(self, method: str, refusal: str) -> Any:
         if not hasattr(self._inner, method):

@@ -2,11 +2,11 @@
 
 import posixpath
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from daskketch.errors import SketchError, listing, warn
-from daskketch.sources.base import Input
+from daskketch.sources.base import Input, Snapshot
 from daskketch.sources.retry import request_pool
 from daskketch.sources.stores import whole_files
 from daskketch.sources.stores.secrets import WEB_PROTOCOLS
@@ -161,6 +161,35 @@ def confirmed(
             "If not, copied=True ends this warning."
         )
     return result
+
+
+def appended(
+    provenance: Sequence[Provenance], now: Snapshot, listed: Sequence[Input], columns: Collection[str]
+) -> list[str]:
+    """The keys of the files that a table has gained. Fails if a covered row may no longer be as it was."""
+    by_key, covered, urls = {file.key: file for file in listed}, set(), {file.url for file in listed}
+    for each in provenance:
+        then = each.snapshot
+        if then is None or then.table != now.table:
+            for url in (file.url for file in each.inputs if file.url in urls):
+                raise SketchError(f"The sketch covers {url}, but not as a file of this table. {_AGAIN}")
+            continue
+        between = f"Between {then.label}, which the sketch covers, and {now.label},"
+        for name in columns:
+            if name not in now.columns or now.columns[name] != then.columns.get(name):
+                raise SketchError(
+                    f"{between} the column {name!r} was renamed, dropped or replaced. Sketch the table again."
+                )
+        for file in each.inputs:
+            if file.key not in by_key or by_key[file.key].size != file.size:
+                raise SketchError(
+                    f"{between} the rows of {file.key} were deleted or rewritten, as by a delete, an update, "
+                    f"an overwrite or a compaction. {_AGAIN}"
+                )
+            if now.deleted.get(file.key) != then.deleted.get(file.key):
+                raise SketchError(f"{between} rows of {file.key} were deleted or restored. {_AGAIN}")
+            covered.add(file.key)
+    return [key for key in by_key if key not in covered]
 
 
 def _changed(present: Input, doubt: bool) -> SketchError:

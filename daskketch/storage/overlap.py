@@ -55,6 +55,7 @@ def same_content(first: Input, second: Input) -> bool | None:
 
 def check_apart(sketches: Sequence[Sequence[Provenance]], one_response: bool) -> None:
     """Refuse rows that lie in more than one sketch. Each is given as the passes that it holds."""
+    _check_snapshots(sketches)
     files = [
         _Covered(number, each.filters, file)
         for number, provenance in enumerate(sketches)
@@ -87,6 +88,24 @@ def check_apart(sketches: Sequence[Sequence[Provenance]], one_response: bool) ->
             f"{undecided[0].file.url} and {undecided[1].file.url} have the same name and size, and could not be "
             "compared. If one is a copy of the other, its rows now count twice."
         )
+
+
+def _check_snapshots(sketches: Sequence[Sequence[Provenance]]) -> None:
+    """A compaction moves rows to new files, so two snapshots of a table can share rows and no file."""
+    latest = [{each.snapshot.table: each for each in passes if each.snapshot} for passes in sketches]
+    for first, second in combinations(latest, 2):
+        for one, other in ((first[table], second[table]) for table in first.keys() & second.keys()):
+            assert one.snapshot
+            assert other.snapshot
+            if one.snapshot.version == other.snapshot.version:
+                continue
+            both = f"The sketches cover {one.snapshot.label} and {other.snapshot.label} of {one.root}."
+            if None in (one.filters, other.filters) or one.filters == other.filters:
+                raise SketchError(
+                    f"{both} The rows that these share would count twice. Use update() instead."
+                )
+            if not {file.key for file in one.inputs} & {file.key for file in other.inputs}:
+                warn(f"{both} If any row passes the filters of both, it now counts twice.")
 
 
 def _of_unknown_place(files: Sequence[_Covered]) -> Iterator[tuple[_Covered, _Covered]]:

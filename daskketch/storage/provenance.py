@@ -11,7 +11,7 @@ import pyarrow as pa
 from daskketch.compressed import ColumnTotals
 from daskketch.errors import SketchError
 from daskketch.json_values import Encoder, tagged
-from daskketch.sources.base import Input
+from daskketch.sources.base import Input, Snapshot
 from daskketch.sources.catalog.formats import spread
 
 _TOTALS = 16
@@ -27,6 +27,7 @@ class Provenance:
     filters: Any = None  # as `written_option` gives it
     csv: Any = None
     totals: tuple[float, ...] = ()  # by which the same rows are known again, wherever they come from
+    snapshot: Snapshot | None = None  # if the files were those of a Delta or Iceberg table
 
 
 def totals_of(totals: ColumnTotals) -> tuple[float, ...]:

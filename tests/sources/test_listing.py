@@ -133,7 +133,7 @@ def test_no_files(tmp_path, name):
     ],
 )
 @pytest.mark.parametrize("remote", [False, True])
-def test_table_formats_are_refused_however_they_are_reached(tmp_path, name, log, data, remote):
+def test_the_files_of_a_table_never_pass_for_plain_data(tmp_path, name, log, data, remote):
     for part in "ab":
         write(tmp_path / "table" / data / f"{part}.parquet", {"x": [1]})
     (tmp_path / "table" / log).parent.mkdir()
@@ -141,11 +141,14 @@ def test_table_formats_are_refused_however_they_are_reached(tmp_path, name, log,
     top = f"memory://{tmp_path.name}" if remote else str(tmp_path)
     if remote:
         fsspec.filesystem("memory").put(f"{tmp_path}/", top, recursive=True)
-    for path in ["", "table", f"table/{data}", f"table/{data}/*.parquet", "**/*.parquet", f"t*/{data}/*"]:
+    for path in ["", f"table/{data}", f"table/{data}/*.parquet", "**/*.parquet", f"t*/{data}/*"]:
         with pytest.raises(SketchError, match=f"table is a table in the {name} format"):
             open_source(f"{top}/{path}")
-    with pytest.warns(SketchWarning, match=name):
-        open_source([f"{top}/table/{data}/{part}.parquet" for part in "ab"])
+    with pytest.raises(SketchError, match=name):  # its log is not valid
+        open_source(f"{top}/table")
+    for parts in ("ab", "a"):
+        with pytest.warns(SketchWarning, match=name):
+            open_source([f"{top}/table/{data}/{part}.parquet" for part in parts])
 
 
 @pytest.mark.parametrize(

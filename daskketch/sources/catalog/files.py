@@ -1,4 +1,4 @@
-"""A dataset of files in either format, with the columns that its folder names hold."""
+"""A dataset of files in any one format, with the columns that its folder names hold."""
 
 import copy
 from collections import ChainMap
@@ -6,12 +6,9 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
-import numpy as np
-import pyarrow as pa
-
 from daskketch.errors import SketchError
 from daskketch.sources.base import Column, Input, Kind, Part, Piece, Reader, Request, Source, kind_of
-from daskketch.sources.catalog.hive import Partitions
+from daskketch.sources.catalog.hive import Partitions, repeated
 from daskketch.sources.catalog.listing import Listing
 from daskketch.sources.filters.parsing import Filter
 from daskketch.sources.overlay import Overlay, Surveyor, View
@@ -111,7 +108,7 @@ class _FileReader(Reader):
             for piece in self.inner.read(parts):
                 file = files[piece.part]
                 values = self.partitions.values(file) if self.keys else {}
-                constants = {key: _constant(values[key], piece.nrows) for key in self.keys}
+                constants = {key: repeated(values[key], piece.nrows) for key in self.keys}
                 yield _FilePiece(piece, constants, self.storage, file)
         except SketchError as error:
             if not str(error).startswith(("Could not reach", "Access to")):  # those have had all their tries
@@ -136,9 +133,3 @@ def _fail_if_changed(storage: Storage, files: Iterable[Input]) -> None:
     for file in files:
         if storage.has_changed(file):
             raise changed(file.url) from None
-
-
-def _constant(value: pa.Scalar, nrows: int) -> pa.Array:
-    if value.is_valid and pa.types.is_string(value.type):
-        return pa.DictionaryArray.from_arrays(np.zeros(nrows, np.int32), pa.repeat(value, 1), safe=False)
-    return pa.repeat(value, nrows)

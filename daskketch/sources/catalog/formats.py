@@ -1,4 +1,4 @@
-"""Tells the Parquet or CSV files of a listing from whatever else lies beside them."""
+"""Tells the data files of a listing from whatever else lies beside them."""
 
 import re
 from collections.abc import Sequence
@@ -16,8 +16,9 @@ T = TypeVar("T")
 _PACKED = r"(\.(gz|gzip|bz2|xz|zst|zstd|lz4|zip|snappy|br))?$"
 _PARQUET = re.compile(r"\.(parquet|parq|pq|pqt)(\.(gzip|snappy|zstd|gz|zst))?$")
 _CSV = re.compile(r"\.(csv|tsv|tab|psv)" + _PACKED)
+_STATA_SAS = re.compile(r"\.(dta|sas7bdat|xpt)$")
 _OTHER_DATA = re.compile(
-    r"\.(orc|avro|feather|arrow|ipc|jsonl|ndjson|xlsx?|dta|sav|sas7bdat|rds|h5|npy|npz|pkl|db|tar|tgz"
+    r"\.(orc|avro|feather|arrow|ipc|jsonl|ndjson|xlsx?|dta|sav|sas7bdat|xpt|rds|h5|npy|npz|pkl|db|tar|tgz"
     r"|tmp|part|partial|crdownload|bak)" + _PACKED
 )
 _NOT_DATA = re.compile(
@@ -33,6 +34,7 @@ _SNIFFED = 32
 class Format(Enum):
     PARQUET = "Parquet"
     CSV = "CSV"
+    STATA_SAS = "Stata or SAS"
 
 
 def spread(items: Sequence[T], count: int) -> list[T]:
@@ -44,13 +46,15 @@ def spread(items: Sequence[T], count: int) -> list[T]:
 
 def data_files(found: Listing) -> tuple[Format, Listing]:
     """The format of a dataset and its data files. Anything left out that might be data gets a warning."""
-    parquet, text, unknown, skipped = [], [], [], []
+    parquet, text, packaged, unknown, skipped = [], [], [], [], []
     for file in found.files:
         name, named = file.url.rpartition("/")[2].lower(), file.url in found.named
         if _PARQUET.search(name):
             parquet.append(file)
         elif _CSV.search(name):
             text.append(file)
+        elif _STATA_SAS.search(name):
+            packaged.append(file)
         elif not named and name.endswith(".json") and file.size > _LONGEST_DESCRIPTION:
             skipped.append(file)
         elif not named and (file.size == 0 or _NOT_DATA.search(name)):
@@ -69,7 +73,7 @@ def data_files(found: Listing) -> tuple[Format, Listing]:
         name = file.url.rpartition("/")[2].lower()
         if file.url in found.named and (_OTHER_DATA.search(name) or name.endswith(".json")):
             raise SketchError(
-                f"{file.url} is neither Parquet nor CSV. Convert it, or load it and pass the table."
+                f"{file.url} is not Parquet, CSV, Stata or SAS. Convert it, or load it and pass the table."
             )
         if file.url in found.named:
             text.append(file)
@@ -83,16 +87,25 @@ def data_files(found: Listing) -> tuple[Format, Listing]:
             f"The data mix Parquet ({parquet[0].url}) and text ({text[0].url}), which may hold the "
             f"same rows. Choose one with a pattern such as '{found.root}/**/*.parquet'."
         )
-    if not parquet and not text:
+    if parquet or text:
+        for url in (file.url for file in packaged if file.url in found.named):
+            raise SketchError(
+                f"The data mix {url} with {(parquet or text)[0].url}, which has another format. Sketch each "
+                "format apart, and merge."
+            )
+        skipped += packaged
+    elif not packaged:
         others = listing(file.key for file in found.files)
-        raise SketchError(f"No files found in {found.root} are Parquet or CSV. It holds {others}.")
-    chosen = Format.PARQUET if parquet else Format.CSV
+        raise SketchError(
+            f"No files found in {found.root} are Parquet, CSV, Stata or SAS. It holds {others}."
+        )
+    chosen = Format.PARQUET if parquet else Format.CSV if text else Format.STATA_SAS
     if skipped:
         warn(
             f"Skipped {listing(file.url for file in skipped)}: not {chosen.value} like the other files. "
             "If rows are there, convert them; if not, a pattern that leaves them out ends this warning."
         )
-    return chosen, replace(found, files=tuple(sorted(parquet or text, key=lambda file: file.key)))
+    return chosen, replace(found, files=tuple(sorted(parquet or text or packaged, key=lambda file: file.key)))
 
 
 def _parquet_by_magic(found: Listing, files: Sequence[Input]) -> set[str]:

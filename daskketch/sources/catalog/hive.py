@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from urllib.parse import unquote
 
+import numpy as np
 import pyarrow as pa
 
 from daskketch.errors import SketchError
@@ -31,6 +32,13 @@ def above_partitions(folder: str) -> str:
     while "=" in folder.rpartition("/")[2][1:]:
         folder = folder.rpartition("/")[0] or "/"
     return folder
+
+
+def repeated(value: pa.Scalar, nrows: int) -> pa.Array:
+    """The column of a partition's value."""
+    if value.is_valid and value.type in (pa.string(), pa.large_string()):
+        return pa.DictionaryArray.from_arrays(np.zeros(nrows, np.int32), pa.repeat(value, 1), safe=False)
+    return pa.repeat(value, nrows)
 
 
 def _pairs(folder: str) -> dict[str, str | None]:

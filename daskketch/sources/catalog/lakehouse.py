@@ -16,20 +16,47 @@ _LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata": "Iceberg"}
 _MARK = re.compile(
     r"/(?:(_delta_log|\.hoodie)(?:/|$|_partition_metadata)|metadata/v?\d[^/]*\.metadata\.json[^/]*$)"
 )
+# Where writers put data files: Iceberg's folder and its hashed prefixes, and Delta's random prefixes.
+_BELOW_TOP = re.compile(r"(?<=[^/])/(?:data(?:/[01]{4}){0,3}(?:/[01]{8})?|[0-9A-Za-z]{2}|_change_data)$")
 
 
 def tables_among(urls: Iterable[str]) -> dict[str, str]:
     """The folders that `urls` show to be tables, each with the name of its format."""
     marks = filter(None, map(_MARK.search, urls))
-    return {mark.string[: mark.start()]: _LOGS[mark[1] or "metadata"] for mark in marks}
+    found = {(mark.string[: mark.start()], _LOGS[mark[1] or "metadata"]) for mark in marks}
+    # Outer tables come first. A table may keep the metadata of a second format too, which can lag behind.
+    tables: dict[str, str] = {}
+    for folder, name in sorted(found):
+        tables.setdefault(folder, name)
+    return tables
 
 
-def refusal(folder: str, name: str) -> SketchError:
-    return SketchError(
+class FoundTable(SketchError):
+    """Files that were to be read as plain data belong to a table."""
+
+    def __init__(self, message: str, folder: str = "", name: str = "") -> None:
+        super().__init__(message)
+        self.folder, self.name = folder, name
+
+
+def refusal(folder: str, name: str) -> FoundTable:
+    remedy = "Give the table's own folder as the only path, and choose rows with filters=."
+    if name == "Hudi":
+        remedy = (
+            "Open it with a Hudi reader and pass its Arrow stream, or export the current rows to Parquet."
+        )
+    return FoundTable(
         f"{folder} is a table in the {name} format. Its folder keeps deleted and rewritten rows, which would "
-        f"be counted if it were read as plain files. Open it with a {name} reader and pass that reader's "
-        "Arrow stream, or export the current rows to Parquet."
+        f"be counted if it were read as plain files. {remedy}",
+        folder,
+        name,
     )
+
+
+def refuse_table_at(storage: Storage, folder: str) -> None:
+    """Spares the listing of a large folder if it is a table."""
+    for table, name in _probe(storage, {folder}).items():
+        raise refusal(table, name)
 
 
 def refuse_tables(storage: Storage, bases: set[str], urls: list[str], seen: set[str]) -> None:
@@ -50,7 +77,7 @@ def warn_of_tables(storage: Storage, folder: str) -> None:
     for table, name in _probe(storage, _candidates({folder}, set())).items():
         warn(
             f"These files lie in {table}, a table in the {name} format. Unless its own reader listed them, "
-            "and it has no deletion files, rows that were deleted are counted."
+            "and it has no deletion files, rows that were deleted are counted. Give the table's folder instead."
         )
 
 
@@ -62,7 +89,7 @@ def _candidates(bases: set[str], folders: set[str]) -> set[str]:
             found.add(folder)
             folder = posixpath.dirname(folder)
     found = {above_partitions(folder) for folder in found}
-    return found | {posixpath.dirname(folder) for folder in found if re.search("[^/]/data$", folder)}
+    return found | {folder[: below.start()] for folder in found if (below := _BELOW_TOP.search(folder))}
 
 
 def _probe(storage: Storage, folders: set[str]) -> dict[str, str]:

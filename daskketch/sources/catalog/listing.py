@@ -8,7 +8,7 @@ import stat
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, islice, pairwise
 from typing import Any, NamedTuple
 
 from fsspec.utils import glob_translate
@@ -28,6 +28,7 @@ from daskketch.sources.stores.versions import local_version, qualified, qualifie
 _MAGIC = re.compile(r"[*?\[]")
 _BOOKKEEPING = re.compile(r"/_(SUCCESS|(common_)?metadata|temporary|(started|committed)_\w+)(/|$)|\.crc$")
 _MANY_IN_ONE_FOLDER = 16
+_FIRST_PAGE = 1000  # of a listing
 
 
 @dataclass(frozen=True)
@@ -166,7 +167,7 @@ def _check_table_formats(storage: Storage, found: Sequence[_Found]) -> None:
     urls = [entry.url for one in searched for entry in one.entries]
     seen = {one.base for one in searched if one.complete}
     lakehouse.refuse_tables(storage, {one.base for one in searched}, urls, seen)
-    if len(found) > 1 and not searched:
+    if not searched and (len(found) > 1 or found[0].entries[0].url.endswith(".parquet")):
         lakehouse.warn_of_tables(storage, _common_folder({one.base for one in found}))
 
 
@@ -181,6 +182,7 @@ def _find_local(storage: Storage, url: str) -> _Found:
             # "**" matches a folder and also what is in it.
             return _Found(base, list({entry for path in paths for entry in _walk(path)}))
         if os.path.isdir(url):
+            lakehouse.refuse_table_at(storage, url)
             return _Found(url, list(_walk(url)))
         if not stat.S_ISREG(os.stat(url).st_mode):
             raise SketchError(f"{url} is a pipe or a device, not a file. Save its data to a file first.")
@@ -279,7 +281,11 @@ def _find_one_remote(storage: Storage, url: str) -> _Found:
 
 def _list_folder(storage: Storage, url: str) -> _Found:
     try:
-        entries = _entries(storage, storage.entries(url))
+        infos = iter(storage.entries(url))
+        first = list(islice(infos, _FIRST_PAGE))
+        if len(first) == _FIRST_PAGE:
+            lakehouse.refuse_table_at(storage, url)
+        entries = _entries(storage, chain(first, infos))
     except OSError as error:
         if not is_denied(error) or storage.info(url)["type"] != "file":  # one may read and yet not list
             raise

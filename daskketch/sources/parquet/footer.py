@@ -5,7 +5,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import accumulate
+from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -51,6 +53,23 @@ class Footer:
         ]
         self.offsets = list(accumulate((group.num_rows for group in self.groups), initial=0))
         self.nrows = self.offsets[-1]
+        self.constants: Mapping[str, pa.Scalar] = {}  # the columns of a table that this file does not store
+
+    def stored_name(self, name: str) -> str:
+        return name
+
+    def conformed(self, name: str, column: Any) -> Any:
+        """A decoded column in the type that `types` gives for it."""
+        return column
+
+    def live(self, offset: int, nrows: int) -> np.ndarray | None:
+        """Which of these rows were not deleted from the file's table. None if all."""
+        return None
+
+    def count_live(self, group: int) -> int:
+        nrows = self.groups[group].num_rows
+        live = self.live(self.offsets[group], nrows)
+        return nrows if live is None else int(np.count_nonzero(live))
 
     @cached_property
     def types(self) -> dict[str, pa.DataType]:
@@ -80,6 +99,9 @@ class Footer:
     @cached_property
     def leaves(self) -> dict[str, int]:
         """The position of each flat column among the chunks of a row group."""
+        return self.flat_columns()
+
+    def flat_columns(self) -> dict[str, int]:
         columns = map(self.metadata.schema.column, range(self.metadata.num_columns))
         return {column.name: at for at, column in enumerate(columns) if column.path == column.name}
 
@@ -161,7 +183,7 @@ class Footer:
             start, end = self._extent(group)
             return end - start - size(group, leaves)
 
-        wanted = {self.leaves[name] for name in names}
+        wanted = {self.leaves[name] for name in names if name not in self.constants}
         others = set(range(self.metadata.num_columns)) - wanted
         # Each chunk looked up costs time, and most writers leave no gaps between chunks.
         if len(others) + 4 < len(wanted) and size_without(groups[0], others) == size(groups[0], wanted):

@@ -71,7 +71,7 @@ class Footers:
         with source, decoding(file.url):
             if source.read_at(4, source.size() - 4) == b"PARE":
                 raise SketchError(f"{file.url} is encrypted. Decrypt it first.")
-            footer = Footer(file, pq.read_metadata(source))
+            footer = self.parsed(file, pq.read_metadata(source))
         if b"daskketch" in (footer.metadata.metadata or {}):
             raise SketchError(
                 f"{file.url} is a saved sketch, whose rows are not data. Read it with load(), or if it lies "
@@ -80,6 +80,9 @@ class Footers:
         if keep:
             _kept.add(self.token, footer)
         return footer, tail
+
+    def parsed(self, file: Input, metadata: pq.FileMetaData) -> Footer:
+        return Footer(file, metadata)
 
     def each(self, files: Iterable[Input]) -> Iterator[Footer]:
         """The footers of `files`, in order. They are kept for the reads that follow."""

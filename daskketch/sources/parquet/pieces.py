@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from daskketch.sources.base import Column, Fact, Piece, Request, kind_of
+from daskketch.sources.catalog.hive import repeated
 from daskketch.sources.filters.conditions import is_text
 from daskketch.sources.parquet.footer import Footer, damaged, decoding, in_zone
 from daskketch.sources.parquet.selection import Selection
@@ -45,9 +46,8 @@ class OpenFile:
     def __init__(self, source: Any, footer: Footer, request: Request, selection: Selection) -> None:
         self.footer = footer
         self._source, self._request, self._zones = source, request, selection.zones
-        self._coded = [
-            name for name in request.columns if name in request.coded and is_text(footer.types[name])
-        ]
+        self._stored = [name for name in request.columns if name not in footer.constants]
+        self._coded = [name for name in self._stored if name in request.coded and is_text(footer.types[name])]
         self._decoders: dict[tuple[tuple[str, ...], int, str], pq.ParquetFile] = {}
         # A writer may give any type to a column that has only nulls.
         self.mistyped = {
@@ -73,10 +73,11 @@ class OpenFile:
         return self._decoders[coded, buffer_size, unit]
 
     def decode(self, decoder: pq.ParquetFile, group: int, name: str) -> Column:
+        stored = self.footer.stored_name(name)
         with decoding(self.footer.file.url):
-            table = decoder.read_row_group(group, columns=[name], use_threads=False)
+            table = decoder.read_row_group(group, columns=[stored], use_threads=False)
         self._check_count(group, table.num_rows)
-        column = table.column(name)
+        column = table.column(stored)
         return self.as_requested(name, column.chunk(0) if column.num_chunks == 1 else column)
 
     def in_nanoseconds(self, group: int, name: str) -> Column:
@@ -85,6 +86,7 @@ class OpenFile:
     def as_requested(self, name: str, column: pa.Array | pa.ChunkedArray) -> Column:
         if name in self.mistyped:
             return pa.nulls(len(column))
+        column = self.footer.conformed(name, column)
         if name in self.footer.periods:
             return as_periods(column, self.footer.periods[name])
         if name in self._zones:
@@ -108,9 +110,8 @@ class OpenFile:
         # The batch is sized by the file's columns, so that every model sees the same pieces.
         fewest, most = _BATCH_ROWS
         size = min(max(_BATCH_VALUES // max(self.footer.metadata.num_columns, 1), fewest), most)
-        batches = self._decoder(group, _STREAM_BUFFER).iter_batches(
-            size, row_groups=[group], columns=list(self._request.columns), use_threads=False
-        )
+        names = [self.footer.stored_name(name) for name in self._stored]
+        batches = self._decoder(group, _STREAM_BUFFER).iter_batches(size, [group], names, use_threads=False)
         precise: dict[str, tuple[int, Iterator[pa.RecordBatch]]] = {}
 
         def in_nanoseconds(number: int, name: str) -> Column:
@@ -128,7 +129,9 @@ class OpenFile:
                 batch = next(batches, None)
             if batch is None:
                 break
-            yield _BatchPiece(self, label, offset + done, batch, partial(in_nanoseconds, number))
+            piece = _BatchPiece(self, label, offset + done, batch, partial(in_nanoseconds, number))
+            if piece.selected is None or piece.selected.any():
+                yield piece
             done += batch.num_rows
         self._check_count(group, done)
 
@@ -138,6 +141,21 @@ class _FilePiece(Piece):
         self._file = file
         self.origin, self.key = file.footer.file.url, file.footer.file.key
         self.part, self.offset, self.nrows = label, offset, nrows
+        self.selected = file.footer.live(offset, nrows)
+
+    def column(self, name: str) -> Column:
+        constants = self._file.footer.constants
+        return repeated(constants[name], self.nrows) if name in constants else self._stored(name)
+
+    def has_nulls(self, name: str) -> bool:
+        constants = self._file.footer.constants
+        return not constants[name].is_valid if name in constants else self._stores_nulls(name)
+
+    @abstractmethod
+    def _stored(self, name: str) -> Column: ...
+
+    @abstractmethod
+    def _stores_nulls(self, name: str) -> bool: ...
 
     @abstractmethod
     def _in_nanoseconds(self, name: str) -> Column: ...
@@ -170,13 +188,13 @@ class _GroupPiece(_FilePiece):
         super().__init__(file, label, offset, nrows)
         self._group, self._decoder = group, decoder
 
-    def column(self, name: str) -> Column:
+    def _stored(self, name: str) -> Column:
         return self._file.decode(self._decoder, self._group, name)
 
     def _in_nanoseconds(self, name: str) -> Column:
         return self._file.in_nanoseconds(self._group, name)
 
-    def has_nulls(self, name: str) -> bool:
+    def _stores_nulls(self, name: str) -> bool:
         return name in self._file.mistyped or bool(self._file.footer.null_count(self._group, name))
 
 
@@ -190,8 +208,8 @@ class _BatchPiece(_FilePiece):
     def _in_nanoseconds(self, name: str) -> Column:
         return self._precise(name)
 
-    def column(self, name: str) -> Column:
-        return self._file.as_requested(name, self._batch.column(name))
+    def _stored(self, name: str) -> Column:
+        return self._file.as_requested(name, self._batch.column(self._file.footer.stored_name(name)))
 
-    def has_nulls(self, name: str) -> bool:
-        return self._batch.column(name).null_count > 0
+    def _stores_nulls(self, name: str) -> bool:
+        return self._batch.column(self._file.footer.stored_name(name)).null_count > 0

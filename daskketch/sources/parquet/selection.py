@@ -26,7 +26,7 @@ class Share(NamedTuple):
     def __reduce__(self) -> tuple[Any, ...]:
         # A graph may hold 100,000 of these, so the folder that they share is pickled once.
         file = self.file
-        if not file.url.endswith(file.key):
+        if type(file) is not Input or not file.url.endswith(file.key):
             return Share, tuple(self)
         folder = sys.intern(file.url.removesuffix(file.key))
         return _unpickle_share, (folder, file.key, file.size, file.version, self.number, self.of)
@@ -66,14 +66,15 @@ class Selection:
 
     def groups(self, footer: Footer, parts: Sequence[Part]) -> list[tuple[str, int]]:
         """The row groups to read, each with its part's label. Fails if the file lacks a column."""
-        groups = [pair for pair in _addressed(footer, parts) if footer.groups[pair[1]].num_rows]
+        groups = [pair for pair in _addressed(footer, parts) if footer.count_live(pair[1])]
         if groups:
             for name, (kind, typed_by) in self.columns.items():
                 footer.check(name, kind, typed_by)
         if self.row_filter is None:
             return groups
-        values = self.partitions.values(footer.file)
+        values = self.partitions.values(footer.file) if self.folder_keys else {}
         constants = {key: value for key, value in values.items() if key in self.folder_keys}
+        constants |= footer.constants
         try:
             may_match = partial(self.row_filter.may_match, constants)
             bounds = partial(footer.bounds, zones=self.zones)

@@ -66,7 +66,7 @@ class _Surveyor:
                 numbers, footer.stored_bytes(numbers, self.selection.columns), strict=True
             ):
                 part = Part(f"{file.key}#group{group}", nbytes, OneGroup(file, group))
-                found.append(RowGroup(part, footer.groups[group].num_rows))
+                found.append(RowGroup(part, footer.count_live(group)))
         return found
 
 

@@ -50,6 +50,8 @@ def plan_spans(footer: Footer, groups: Sequence[int], request: Request, stop: in
     for turn, group in enumerate(groups):
         streamed = is_streamed(footer, group, request)
         for rank, name in enumerate(request.columns):
+            if name in footer.constants:
+                continue
             start, end = footer.chunk(group, footer.leaves[name])
             start, end = max(start, 0), min(end, stop)
             # A whole chunk in one request reaches the decoder without a copy.
