@@ -16,7 +16,9 @@ _HC = "The robust errors here are HC1: ask for 'HC1'."
 _HAC = "To allow for correlation over time within a unit, cluster by that unit."
 _LACKING = {
     **dict.fromkeys(("hc0", "hc2", "hc3"), _HC),
-    **dict.fromkeys(("crv2", "crv3"), "The clustered errors here are CRV1: ask for those."),
+    **dict.fromkeys(
+        ("crv2", "crv3"), "Ask for CRV1, or for cov='jackknife' in ols or iv with method='moments'."
+    ),
     **dict.fromkeys(("nw", "dk", "hac", "kernel", "newey_west", "driscoll_kraay", "driscoll-kraay"), _HAC),
     "conley": "To allow for correlation within regions, cluster by region.",
     "twoway": "For two-way clusters, name both columns, as in cluster=['firm', 'year'].",

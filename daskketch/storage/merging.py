@@ -44,7 +44,7 @@ def resumed(operator: Operator[Any], record: Record) -> Partial:
 
 
 def check_random_numbers(record: Record, provenance: Sequence[Provenance]) -> None:
-    if not record.compressed.kind.exact:
+    if not (record.spec.method == "exact" or (record.compressed.kind.exact and record.spec.clusters)):
         check_keys(provenance)
 
 
