@@ -77,3 +77,17 @@ def test_a_full_disk_never_leaves_the_index_on_an_older_kernel(fresh, tmp_path):
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert on_a_full_disk(1) == fresh()(1) == 30
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del caching.FunctionCache",
+        "caching.FunctionCache.__init__ = lambda self, function, new_argument: None",
+        "caching.FunctionCache.__init__ = lambda self, function: None",
+    ],
+)
+def test_a_numba_with_other_internals_costs_only_the_cache(tmp_path, change):
+    (tmp_path / "script.py").write_text(f"from numba.core import caching, ccallback\n{change}\n{SCRIPT}")
+    printed = subprocess.check_output([sys.executable, tmp_path / "script.py"], text=True)
+    assert printed.split() == ["42", "None"]
