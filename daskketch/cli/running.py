@@ -1,6 +1,7 @@
 """What surrounds each command: one-line errors and warnings, and the connection to a cluster."""
 
 import logging
+import re
 import signal
 import sys
 import threading
@@ -15,20 +16,26 @@ from daskketch.cli.values import CREDENTIAL
 from daskketch.errors import SketchError, SketchWarning
 
 _INTERRUPTED = 130
+_URL, _URLS = re.compile(r"\w+://.*", re.DOTALL), "daskketch.urls"
 
 
 class Commands(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta[_URLS] = [found[0] for each in args if (found := _URL.search(each))]
+        with _hiding_secrets(ctx):
+            return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
         for stream in (sys.stdout, sys.stderr):
             if hasattr(stream, "reconfigure"):  # a name must not end a long run by being unprintable
                 stream.reconfigure(errors="backslashreplace")
-        with warnings.catch_warnings(), _insisting_on_interrupts():
+        with warnings.catch_warnings(), _insisting_on_interrupts(), _hiding_secrets(ctx):
             warnings.simplefilter("default", SketchWarning)
             warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
             try:
                 return super().invoke(ctx)
             except SketchError as error:
-                raise click.ClickException(_safe(error)) from None
+                raise click.ClickException(_safe(_with_urls_shown(str(error), ctx.meta[_URLS]))) from None
             except MemoryError:
                 raise click.ClickException("Out of memory. Use a smaller -m or -J, or fewer terms.") from None
             except KeyboardInterrupt:
@@ -37,6 +44,28 @@ class Commands(click.Group):
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
+
+
+@contextmanager
+def _hiding_secrets(ctx: click.Context) -> Iterator[None]:
+    """Click's usage errors quote the arguments that they are about."""
+    try:
+        yield
+    except click.UsageError as error:
+        if urls := ctx.meta[_URLS]:
+            from daskketch.sources.stores.secrets import scrubbed
+
+            error.message = scrubbed(_with_urls_shown(error.message, urls), urls, {})
+        raise
+
+
+def _with_urls_shown(message: str, urls: list[str]) -> str:
+    """A password may hold any character, so only the arguments tell where a URL in a message ends."""
+    from daskketch.sources.stores.secrets import shown
+
+    for url in sorted(urls, key=len, reverse=True):
+        message = message.replace(url, shown(url)).replace(repr(url)[1:-1], shown(url))
+    return message
 
 
 @contextmanager

@@ -85,7 +85,9 @@ def _find(url: Any, storage_options: Options) -> tuple[Storage, Input]:
     storage, url = whole_files.locate(url, storage_options)
     file = whole_files.look_up(storage, url)
     if file is None:
-        raise SketchError(f"There is no file at {url}. A saved sketch is one Parquet file: check the path.")
+        raise SketchError(
+            f"There is no file at {storage.shown(url)}. A saved sketch is one Parquet file: check the path."
+        )
     return storage, file
 
 

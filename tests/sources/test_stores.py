@@ -323,6 +323,9 @@ def test_no_password_reaches_an_error(site, password, status):
     assert HIDDEN not in failure(f"s3://key:{password}@bucket/d.csv", storage_options=as_s3(site))
     assert HIDDEN not in failure(Path(f"s3://key:{password}@bucket/d.csv"))
     assert HIDDEN not in failure(f"unknown://key:{password}@host/d.csv")
+    with pytest.raises(SketchError) as caught:
+        dsk.load(f"s3://key:{password}@bucket/d.parquet", as_s3(site))
+    assert HIDDEN not in str(caught.value)
 
 
 @pytest.mark.parametrize("password", PASSWORDS[1:])

@@ -15,7 +15,7 @@ from daskketch.sources.base import Input
 from daskketch.sources.retry import ShortRead, reply_of, retrying
 from daskketch.sources.stores import s3, web
 from daskketch.sources.stores.failures import changed, explained, is_denied
-from daskketch.sources.stores.secrets import WEB_PROTOCOLS, Address
+from daskketch.sources.stores.secrets import WEB_PROTOCOLS, Address, shown
 from daskketch.sources.stores.versions import differs, local_version, remote_version, tag_of, with_notes
 
 T = TypeVar("T")
@@ -112,6 +112,10 @@ class Storage:
             self._signed[located] = address.innermost
             return located
         return self.filesystem.unstrip_protocol(self._opened(url)[1].rstrip("/"))
+
+    def shown(self, url: str) -> str:
+        """A located `url` for a message. Part of a password may have been taken for its host or its path."""
+        return shown(self._url) if Address.of(self._url).ambiguous else url
 
     def path(self, url: str) -> str:
         """What to hand to `filesystem` for a located `url`. It may hold a signature: never show it."""

@@ -73,9 +73,11 @@ def names_in(storage: Storage, folder: str) -> list[str]:
 def write(storage: Storage, url: str, data: bytes | memoryview) -> None:
     """Make or replace the file, and any folders above it."""
     if {*storage.protocol.split("::")} & {*WEB_PROTOCOLS, *ARCHIVE_PROTOCOLS}:
-        raise SketchError(f"Cannot write to {url}. Choose a disk or an object store.")
+        raise SketchError(f"Cannot write to {storage.shown(url)}. Choose a disk or an object store.")
     if not storage.is_local and VERSION_QUERY in url:
-        raise SketchError(f"Cannot write to {url}: a version cannot be changed. Leave out the versionId.")
+        raise SketchError(
+            f"Cannot write to {storage.shown(url)}: a version cannot be changed. Leave out the versionId."
+        )
     if storage.is_local:
         try:
             _write_locally(os.path.realpath(url), data)
