@@ -186,6 +186,8 @@ def check_record(record: Record) -> None:
     _require(record.spec.clusters < 2 or record.compressed.kind.exact, "its clusters do not suit its method")
     _check_totals(record)
     _check_cells(record.basis)
+    for factor in record.design.formula.factors():
+        _require(_is_unicode(factor.name + factor.coding), "a name or a level is not valid text")
     formula = record.design.formula
     _require(
         all(term.factors for term in formula.response + formula.effects + formula.endogenous),
@@ -279,6 +281,11 @@ def _check_totals(record: Record) -> None:
         )
 
 
+def _is_unicode(text: str) -> bool:
+    """JSON can spell half of a surrogate pair, which no data hold and pandas cannot store."""
+    return text.encode(errors="replace").decode() == text
+
+
 def _check_cells(basis: Basis) -> None:
     _require(
         basis.cells[0] == Cell() and len(basis.position) == len(basis.cells), "its cells are not distinct"
@@ -288,6 +295,7 @@ def _check_cells(basis: Basis) -> None:
             codes = [code for code, _ in parts]
             _require(codes == sorted(codes), "a cell's factors are out of order")
         _require(2 ** len(cell.levels) <= MAX_COLUMNS, "a term has too many categoricals")
+        _require(_is_unicode(cell.name), "a name or a level is not valid text")
     orders = {code: set(order) for code, order in basis.observed.orders.items() if order}
     for code, levels in orders.items():
         _require(len(levels) == len(basis.observed.orders[code] or ()), "an order lists a level twice")

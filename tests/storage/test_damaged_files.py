@@ -163,3 +163,14 @@ def test_a_small_file_that_unpacks_to_a_large_one_is_not_read(tmp_path, monkeypa
     monkeypatch.setattr(pq.ParquetFile, "iter_batches", lambda *_, **__: pytest.fail("the rows were read"))
     with pytest.raises(dsk.SketchError, match="far more values"):
         dsk.load(path)
+
+
+@pytest.mark.parametrize("text", ['"north', '"name": "C(region)'])
+def test_half_of_a_surrogate_pair_in_a_level_or_a_name_is_refused(tmp_path, text):
+    data = pa.table({"y": np.arange(300.0), "region": ["east", "north", "wést 🌍"] * 100})
+    dsk.sketch(data, "y ~ C(region)", m=50, seed=0).save(tmp_path / "sound")
+    assert "C(region)[T.wést 🌍]" in dsk.load(tmp_path / "sound").to_pandas()
+    description, columns = read(tmp_path / "sound")
+    edited = json.loads(json.dumps(description).replace(text, text + "\\ud800"))
+    with pytest.raises(dsk.SketchError, match="not valid text"):
+        dsk.load(write(tmp_path / "edited", edited, columns))
