@@ -147,7 +147,7 @@ def record_of(told: dict[str, Any], arrays: dict[str, Any]) -> Record:
 
 
 def _factor(told: dict[str, Any]) -> Factor:
-    """Nobody vouches for code from a file, so it gets no scope."""
+    """Code from a file is not trusted, so it gets no scope."""
     return Factor(told["name"], told["code"], tuple(told["columns"]), told["as_levels"], told["coding"], None)
 
 

@@ -12,7 +12,7 @@ from daskketch.sources.stores import whole_files
 from daskketch.sources.stores.secrets import WEB_PROTOCOLS
 from daskketch.sources.stores.storage import ARCHIVE_PROTOCOLS, Storage, protocol_of
 from daskketch.sources.stores.versions import identity, place_of, qualified, respelled, same_version, tag_of
-from daskketch.storage.overlap import same_content
+from daskketch.storage.overlap import same_content, was_rewritten, with_sample
 from daskketch.storage.provenance import Provenance
 
 _AGAIN = "A sketch cannot give rows back, so sketch all the data again."
@@ -22,7 +22,7 @@ _IF_COPIED = "If the same data were only copied or restored, pass copied=True."
 def matched(
     provenance: Sequence[Provenance], listed: Sequence[Input], copied: bool
 ) -> tuple[Provenance, ...]:
-    """The coverage with each file that is among `listed` spelled as it is there, so that URLs can be compared."""
+    """The provenance with each file that is among `listed` spelled as it is there, so that URLs can be compared."""
     by_url, by_identity = {file.url: file for file in listed}, {identity(file): file for file in listed}
     covered = {identity(file) for each in provenance for file in each.inputs}
 
@@ -59,17 +59,17 @@ def _is_same_elsewhere(file: Input, twin: Input, copied: bool) -> bool:
 def relocated(
     provenance: Sequence[Provenance], listed: Sequence[Input], copied: bool
 ) -> tuple[Provenance, ...]:
-    """The coverage under the root where its files now are, if the dataset was moved or copied."""
+    """The provenance under the root where its files now are, if the dataset was moved or copied."""
     covered = {file.url for each in provenance for file in each.inputs}
     urls = {file.url for file in listed}
-    strangers = defaultdict(list)
+    uncovered = defaultdict(list)
     for file in listed:
         if file.url not in covered:
-            strangers[posixpath.basename(file.url), file.size].append(file)
+            uncovered[posixpath.basename(file.url), file.size].append(file)
 
     def new_root(each: Provenance) -> str | None:
         for file in each.inputs:
-            twins = () if file.url in urls else strangers.get((posixpath.basename(file.url), file.size), ())
+            twins = () if file.url in urls else uncovered.get((posixpath.basename(file.url), file.size), ())
             for twin in twins:
                 root = _root_of(twin.url, file.key, each.root or "")
                 if root is None or (same := same_content(file, twin)) is False:
@@ -94,7 +94,7 @@ def relocated(
         same = same_content(file, twin)
         if not (same or (same is None and copied)):
             raise _changed(twin, same is None)
-        return replace(twin, key=file.key)
+        return with_sample(replace(twin, key=file.key))
 
     return tuple(
         replace(each, root=root, inputs=tuple(moved(file, root) for file in each.inputs))
@@ -116,7 +116,7 @@ def confirmed(
     """
     now: dict[str, Input | None] = {file.url: file for file in listed}
     absent = [file for each in provenance for file in each.inputs if file.url not in now]
-    # A sketch may be a stranger's, so it must not send the user's credentials to a store of its own choice.
+    # A sketch may be someone else's, so it must not send the user's credentials to a store of its own choice.
     known = {_store_of(url, storage.place(url)): storage for storage, urls in stores for url in urls}
     known[_store_of("/", "")] = Storage("/")
 
@@ -146,12 +146,14 @@ def confirmed(
         present = now[file.url]
         if present is None:
             raise SketchError(f"{file.url}, which the sketch covers, is gone. {_AGAIN}")
+        if present is not file and was_rewritten(file, present):
+            raise _changed(present, False)
         same = present is file or same_version(present.version, file.version)
         if present.size != file.size or (same is False and not copied):
             raise _changed(present, present.size == file.size)
         if same is None and not copied:
             unversioned.append(file.url)
-        return file if same else replace(present, key=file.key)
+        return file if same else with_sample(replace(present, key=file.key))
 
     result = tuple(replace(each, inputs=tuple(map(checked, each.inputs))) for each in provenance)
     if unversioned:
@@ -192,9 +194,9 @@ def appended(
     return [key for key in by_key if key not in covered]
 
 
-def _changed(present: Input, doubt: bool) -> SketchError:
+def _changed(present: Input, may_be_copy: bool) -> SketchError:
     return SketchError(
-        f"{present.url} has changed since it was sketched. {_AGAIN}" + f" {_IF_COPIED}" * doubt
+        f"{present.url} has changed since it was sketched. {_AGAIN}" + f" {_IF_COPIED}" * may_be_copy
     )
 
 

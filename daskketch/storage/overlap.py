@@ -6,13 +6,22 @@ import os
 import posixpath
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, combinations
 from typing import Any, NamedTuple
 
 from daskketch.errors import SketchError, warn
 from daskketch.sources.base import Input
 from daskketch.sources.stores.storage import protocol_of
-from daskketch.sources.stores.versions import identity, local_version, place_of, same_version
+from daskketch.sources.stores.versions import (
+    identity,
+    local_version,
+    place_of,
+    same_version,
+    sample_of,
+    stamp_of,
+    with_notes,
+)
 from daskketch.storage.provenance import Provenance
 
 _SAMPLE_BYTES = 16 << 10
@@ -31,7 +40,7 @@ def content_mark(file: Input) -> bytes | None:
         return None
     try:
         status = os.stat(file.url)
-        if (status.st_size, local_version(status)) != (file.size, file.version) or not file.size:
+        if (status.st_size, local_version(status)) != (file.size, stamp_of(file)) or not file.size:
             return None
         with open(file.url, "rb") as stream:
             digest = hashlib.sha256(str(file.size).encode())
@@ -43,9 +52,23 @@ def content_mark(file: Input) -> bytes | None:
         return None
 
 
+def _sample(file: Input) -> str:
+    return (content_mark(file) or b"")[:8].hex()
+
+
+def with_sample(file: Input) -> Input:
+    """A copy can keep the size and the time of the file that it replaces, so a sketch notes a hash too."""
+    return replace(file, version=with_notes(file.version, {"sample": _sample(file)}))
+
+
+def was_rewritten(covered: Input, present: Input) -> bool:
+    """Whether the bytes on disk are known to differ from those that were sketched."""
+    return bool(sample_of(covered)) and _sample(present) not in ("", sample_of(covered))
+
+
 def same_content(first: Input, second: Input) -> bool | None:
     """Whether two files of one name are copies of each other. None if that cannot be told."""
-    if first.size != second.size:
+    if first.size != second.size or was_rewritten(first, second):
         return False
     marks = content_mark(first), content_mark(second)
     if None not in marks:

@@ -7,7 +7,8 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote
 
-from daskketch.errors import SketchError
+from daskketch.errors import SketchError, listing
+from daskketch.sources import open_source
 from daskketch.sources.base import Input
 from daskketch.sources.stores import whole_files
 from daskketch.sources.stores.storage import ARCHIVE_PROTOCOLS, Storage, protocol_of
@@ -24,7 +25,29 @@ def save(record: Record, url: Any, storage_options: Options = None) -> None:
         raise SketchError(
             f"{located} is one of the files that were sketched, or holds one. Save the sketch under another name."
         )
+    if shared := _columns_shared(record, storage, located, url, storage_options):
+        raise SketchError(
+            f"{storage.shown(located)} holds data with the sketched columns {listing(shared)}, so the table that "
+            "was sketched may have been read from it. Save the sketch under another name, or remove that file."
+        )
     whole_files.write(storage, located, to_bytes(record))
+
+
+def _columns_shared(record: Record, storage: Storage, located: str, url: Any, options: Options) -> list[str]:
+    """No public interface names the files behind a Dask or pandas frame, but their columns give them away."""
+    if all(each.inputs for each in record.provenance):
+        return []
+    try:
+        if whole_files.look_up(storage, located) is None or is_saved_sketch(url, options):
+            return []
+        schema = open_source(url, storage_options=options).schema
+    except SketchError as error:
+        if str(error).startswith(
+            "Could not reach"
+        ):  # it has had all its tries, and a write would fare no better
+            raise
+        return []  # it is not a table, or may not be read
+    return [name for name in record.design.columns if name in schema]
 
 
 def _may_be_input(storage: Storage, url: str, inputs: Sequence[Input]) -> bool:

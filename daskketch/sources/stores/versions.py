@@ -1,7 +1,8 @@
 """What tells one file from another at the same URL: its version, and the place that it was read from.
 
 A version is an ETag, a checksum or a time. Tab-separated notes may follow it. The note `in` is the place:
-the archive, host or query, which the file's URL does not show.
+the archive, host or query, which the file's URL does not show. The note `sample` is a hash of some of the bytes
+of a file on disk, taken when it was sketched.
 """
 
 import os
@@ -59,6 +60,14 @@ def tag_of(file: Input) -> str:
 
 def place_of(file: Input) -> str:
     return _parsed(file.version)[1].get("in", "")
+
+
+def stamp_of(file: Input) -> str:
+    return _parsed(file.version)[0]
+
+
+def sample_of(file: Input) -> str:
+    return _parsed(file.version)[1].get("sample", "")
 
 
 def has_version(file: Input) -> bool:
