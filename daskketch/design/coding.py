@@ -152,6 +152,7 @@ class Coder:
                 f"The data hold {listing(sorted(unlisted))}, which levels= in {factor.name!r} leaves out. "
                 "List every level, or leave those rows out with filters=."
             )
+        _check_base(factor, contrasts, levels)
         if reduced and len(levels) == 1:
             return levels, [], scipy.sparse.csr_array((1, 0))
         try:
@@ -176,6 +177,17 @@ def _indicator_coding(indicator: Indicator, levels: Sequence[Any], reduced: bool
     kept = [at for at, level in enumerate(levels) if level not in left_out]
     fields = [(f"{indicator.label}::{levels[at]}", levels[at]) for at in kept]
     return levels, fields, scipy.sparse.eye_array(len(levels), format="csr")[:, kept]
+
+
+def _check_base(factor: Factor, contrasts: Contrasts, levels: Sequence[Any]) -> None:
+    """formulaic looks for the base only where it leaves that level out, and not in a fully coded term."""
+    if not isinstance(contrasts, TreatmentContrasts) or contrasts.base is TreatmentContrasts().base:
+        return
+    if contrasts.base not in list(levels):
+        raise SketchError(
+            f"Cannot code {factor.name!r}, whose levels are {listing(levels)}: the base {contrasts.base!r} "
+            "is not among them."
+        )
 
 
 def not_sketched(term: str, sketched: Sequence[str]) -> SketchError:

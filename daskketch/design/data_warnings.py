@@ -16,13 +16,14 @@ import pyarrow as pa
 from daskketch.design import values
 from daskketch.design.basis import Basis, Observed
 from daskketch.design.design import Design
-from daskketch.design.syntax import is_safe, reference
+from daskketch.design.syntax import columns_ranked, is_safe, reference
 from daskketch.design.terms import Factor
 from daskketch.errors import SketchError, listing
-from daskketch.sources.base import PADDED, SHORTEST, Fact
+from daskketch.sources.base import PADDED, SHORTEST, Fact, Piece
 from daskketch.sources.csv.numbers import LOOKS_NUMERIC
 from daskketch.sources.csv.options import USUAL_MISSING, option
 from daskketch.sources.csv.times import LOOKS_LIKE_TIME
+from daskketch.sources.filters.conditions import lost_order_warning
 
 PLAIN_TEXT, LONG_FLOATS = "plain text", "long floats"
 _SERIALS, _NO_SERIALS = "serial numbers", "no serial numbers"
@@ -34,6 +35,7 @@ _SERIAL_1919, _SERIAL_1970, _SERIAL_2080 = 7_000, 25_569, 66_000
 _NUMBER = re.compile(LOOKS_NUMERIC)
 _DATE = re.compile(rf"{LOOKS_LIKE_TIME}|\d\d?[-.]\d\d?[-.]\d\d")
 _ZONE = "times in the zone "
+_FILTER_ZONE = "filtered in the zone "
 _UTC = {"UTC", "Etc/UTC", "GMT", "Etc/GMT", "Z", "+00:00", "utc"}
 
 
@@ -82,6 +84,34 @@ def note_zone(observed: Observed, name: str, dtype: pa.DataType, origin: str, *,
         observed.note_style(_clock(name), _ZONE + ("UTC" if zone in _UTC else zone or "UTC"), origin)
 
 
+def note_filter_zones(observed: Observed, piece: Piece) -> None:
+    for name, zone in piece.filter_zones:
+        observed.note_fact(name, _FILTER_ZONE + ("UTC" if zone in _UTC else zone), piece.origin)
+
+
+def _about_filter_zones(observed: Observed) -> Iterator[str]:
+    zones: dict[str, list[str]] = {}
+    for key in sorted(observed.styles):
+        if key.startswith(_FILTER_ZONE):
+            zone, _, name = key.removeprefix(_FILTER_ZONE).partition(": ")
+            zones.setdefault(name, []).append(zone)
+    for name, found in zones.items():
+        if len(found) > 1:
+            yield (
+                f"The column {name!r} has the time zones {listing(found)} in different parts of the data, and "
+                "filters= gives a time without one, which each part read on its own clock. To mean one instant, "
+                "give the time a zone, as in '2024-01-01 00:00+00:00'."
+            )
+
+
+def about_lost_orders(design: Design, names: frozenset[str]) -> Iterator[str]:
+    """A warning for each term that ranks one of these columns."""
+    for factor in design.factors.values():
+        if names.intersection(factor.columns):
+            for name in sorted(names & columns_ranked(factor.code, factor.columns)):
+                yield lost_order_warning(name, f"the term {factor.name!r}")
+
+
 def zone_seen(observed: Observed, name: str) -> str | None:
     """The zone in which the terms read the clock of a column."""
     return next((style.removeprefix(_ZONE) for style in observed.styles.get(_clock(name), ())), None)
@@ -111,6 +141,7 @@ def _identifiers(design: Design) -> list[str]:
 def column_warnings(design: Design, basis: Basis) -> Iterator[str]:
     """The warnings that the columns of a finished pass call for."""
     has = basis.observed.has_fact
+    yield from _about_filter_zones(basis.observed)
     for name in _identifiers(design):
         if has(reference(name), LONG_FLOATS):
             yield (

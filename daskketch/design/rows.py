@@ -76,6 +76,7 @@ class Rows:
         self._held: dict[Variable, Values] = {}
         self._room = np.inf if hold else _HELD_BYTES
         self._missing: np.ndarray | None = None
+        data_warnings.note_filter_zones(observed, piece)
         self._settled = {design.response, *(v for _, term in design.products if len(term) > 1 for v in term)}
         self.weight = self._read_weights(design.weights) if design.weights else None
         self._counted = piece.selected  # the rows that transforms learn from

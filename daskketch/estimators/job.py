@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from daskketch.design.coding import MAX_COLUMNS
+from daskketch.design.data_warnings import about_lost_orders
 from daskketch.design.design import Design
 from daskketch.design.formula import formula_of_columns, parse_formula
 from daskketch.design.terms import Factor, Formula
@@ -16,6 +17,7 @@ from daskketch.estimators.resuming import open_checkpoint, snapshot_begun
 from daskketch.sources import open_source
 from daskketch.sources.base import Kind, RowGroup, Snapshot, Source
 from daskketch.sources.catalog.snapshot import Wanted
+from daskketch.storage.overlap import with_sample
 from daskketch.storage.provenance import Provenance, written_option
 
 
@@ -44,6 +46,10 @@ class Job:
             raise SketchError(
                 f"There are {len(design.products):,} terms, and a sketch holds at most {MAX_COLUMNS:,} columns."
             )
+        if unranked := tuple(about_lost_orders(design, source.lost_orders)):
+            for message in unranked:
+                warn(message)
+            design = replace(design, formula=replace(formula, warnings=formula.warnings + unranked))
         return cls.on(source, design, options)
 
     @classmethod
@@ -69,7 +75,10 @@ class Job:
     def provenance(self, seed: int) -> tuple[Provenance, ...]:
         source, options = self.dataset.source, self.options
         filters, csv = written_option(options.filters), written_option(options.csv)
-        return (Provenance(seed, source.root, tuple(source.inputs), filters, csv, snapshot=source.snapshot),)
+        inputs = (
+            source.inputs if source.snapshot else map(with_sample, source.inputs)
+        )  # a table's never change
+        return (Provenance(seed, source.root, tuple(inputs), filters, csv, snapshot=source.snapshot),)
 
 
 def open_data(data: Any, options: Options, root: str | None = None, held: Snapshot | None = None) -> Source:

@@ -10,7 +10,7 @@ from daskketch.sources.base import Source
 from daskketch.sources.catalog.lakehouse import FoundTable
 from daskketch.sources.catalog.snapshot import Wanted, library
 from daskketch.sources.filters.parsing import Filter, parse_filters
-from daskketch.sources.filters.source import FilteredSource
+from daskketch.sources.filters.source import filtered
 from daskketch.sources.stores.whole_files import locate
 
 __all__ = ["open_source"]
@@ -58,7 +58,7 @@ def open_source(
         )
     if source.snapshot is not None and csv:
         raise SketchError(f"csv= was given, but {source.root} is a table of Parquet files. Leave csv= out.")
-    return source if row_filter is None else FilteredSource(source, row_filter)
+    return source if row_filter is None else filtered(source, row_filter)
 
 
 def _paths(data: Any) -> list[str] | None:

@@ -130,6 +130,8 @@ class Piece(ABC):
     nrows: int
     part: str = ""  # the label of the part that it came from
     selected: np.ndarray | None = None  # the rows that pass `filters` and were not deleted; None if all
+    # The column and its time zone, wherever `filters` compared it with a time that has no zone.
+    filter_zones: tuple[tuple[str, str], ...] = ()
 
     @abstractmethod
     def column(self, name: str) -> Column:
@@ -165,6 +167,7 @@ class Source(ABC):
 
     schema: Mapping[str, Kind]
     hidden: frozenset[str] = frozenset()  # index columns: usable by name, left out of "." and of terms=None
+    lost_orders: frozenset[str] = frozenset()  # ordered categoricals whose order the files did not keep
     root: str | None = None  # what the keys of `inputs` are relative to
     inputs: Sequence[Input] = ()  # empty unless the source is files
     snapshot: Snapshot | None = None  # if the files are those of a Delta or Iceberg table

@@ -18,7 +18,7 @@ class Overlay(Piece):
     def __init__(self, piece: Piece, columns: Mapping[str, Column]) -> None:
         self._piece, self._columns = piece, columns
         self.origin, self.key, self.offset, self.nrows = piece.origin, piece.key, piece.offset, piece.nrows
-        self.part, self.selected = piece.part, piece.selected
+        self.part, self.selected, self.filter_zones = piece.part, piece.selected, piece.filter_zones
 
     def column(self, name: str) -> Column:
         return self._columns[name] if name in self._columns else self._piece.column(name)
@@ -50,7 +50,7 @@ class View(Source):
             inner.inputs,
         )
         self.on_driver, self.lazy, self.single_use = inner.on_driver, inner.lazy, inner.single_use
-        self.snapshot = inner.snapshot
+        self.snapshot, self.lost_orders = inner.snapshot, inner.lost_orders
 
     def _offered(self, method: str, refusal: str) -> Any:
         if not hasattr(self._inner, method):

@@ -43,6 +43,14 @@ def is_ordered(dtype: pa.DataType) -> bool:
     return pa.types.is_dictionary(dtype) and dtype.ordered
 
 
+def lost_order_warning(name: str, user: str) -> str:
+    return (
+        f"The column {name!r} was an ordered pandas categorical, but the files do not keep its order, so {user} "
+        "ranks its values as plain numbers or text. If that order is another, list the categories that you "
+        "want, with isin() in a term or 'in' in filters=."
+    )
+
+
 def plain_type(dtype: pa.DataType) -> pa.DataType:
     """The type that decides how values compare. Ordered categories compare by rank, so they keep theirs."""
     if isinstance(dtype, pa.BaseExtensionType):
@@ -168,6 +176,17 @@ class Condition:
     @property
     def _passes_null(self) -> bool:
         return self.sign.endswith("in") and any(value is None for value in self.values) != self._negated
+
+    @property
+    def ranks(self) -> bool:
+        return self.sign in _ORDERINGS
+
+    @property
+    def lacks_zone(self) -> bool:
+        """For a condition on timestamps: whether its meaning depends on the column's time zone."""
+        import pandas as pd
+
+        return any(value is not None and pd.Timestamp(value).tz is None for value in self.values)
 
     def _places(self, dtype: pa.DataType) -> list[Any]:
         places = []

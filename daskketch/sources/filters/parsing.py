@@ -32,6 +32,14 @@ class Filter(ABC):
     ) -> bool:
         """False only if no row can pass, given the values of some columns and the `bounds` of others."""
 
+    @abstractmethod
+    def ranks(self, name: str) -> bool:
+        """Whether the column stands on one side of `<` or its kin."""
+
+    def reads_clock(self, name: str) -> bool:
+        """Whether a column of timestamps is compared with a time that has no zone."""
+        return False
+
     def checked_columns(self, schema: Mapping[str, Kind]) -> tuple[str, ...]:
         names = self.columns(schema)
         for name in names:
@@ -52,6 +60,15 @@ class _Alternatives(Filter):
 
     def columns(self, known: Mapping[str, Kind]) -> tuple[str, ...]:
         return tuple(dict.fromkeys(test.column for tests in self.alternatives for test in tests))
+
+    def _on(self, name: str) -> Iterator[Condition]:
+        return (test for tests in self.alternatives for test in tests if test.column == name)
+
+    def ranks(self, name: str) -> bool:
+        return any(test.ranks for test in self._on(name))
+
+    def reads_clock(self, name: str) -> bool:
+        return any(test.lacks_zone for test in self._on(name))
 
     def mask(self, columns: Mapping[str, pa.Array | pa.ChunkedArray], nrows: int) -> np.ndarray:
         passed = np.zeros(nrows, bool)
@@ -77,6 +94,9 @@ class _Expression(Filter):
 
     expression: pc.Expression
 
+    def ranks(self, name: str) -> bool:
+        return bool(re.search(rf"\({re.escape(name)} [<>]|[<>]=? {re.escape(name)}\)", str(self.expression)))
+
     def _evaluate(self, table: pa.Table) -> pa.ChunkedArray:
         import pyarrow.dataset as ds
 
@@ -97,8 +117,8 @@ class _Expression(Filter):
         for name, column in columns.items():
             dtype = plain_type(column.type)
             if is_ordered(dtype):
-                dtype, word = dtype.value_type, re.escape(name)
-                if re.search(rf"\({word} [<>]|[<>]=? {word}\)", str(self.expression)):
+                dtype = dtype.value_type
+                if self.ranks(name):
                     raise SketchError(
                         f"filters={self.expression} would rank the ordered categories of {name!r} "
                         f"alphabetically. Write it as a list, such as {_FORM}."

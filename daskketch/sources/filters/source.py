@@ -1,17 +1,24 @@
 """Applies `filters=` to the rows of any source."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskketch.errors import SketchError
+from daskketch.errors import SketchError, warn
 from daskketch.sources.base import Column, Kind, Part, Piece, Reader, Request, Source
+from daskketch.sources.filters.conditions import lost_order_warning
 from daskketch.sources.filters.parsing import Filter
 from daskketch.sources.numerals import EXACT_IN_FLOAT, Numerals, long_integers
 from daskketch.sources.overlay import Overlay, Surveyor, View
+
+
+def filtered(source: Source, row_filter: Filter) -> Source:
+    for name in filter(row_filter.ranks, sorted(source.lost_orders)):
+        warn(lost_order_warning(name, "filters="))
+    return FilteredSource(source, row_filter)
 
 
 class FilteredSource(View):
@@ -63,9 +70,17 @@ class _FilteredReader(Reader):
             if piece.selected is not None:
                 passed = passed & piece.selected
             if passed.any():
-                filtered = Overlay(piece, decoded)
-                filtered.selected = None if passed.all() else passed
-                yield filtered
+                kept = Overlay(piece, decoded)
+                kept.selected = None if passed.all() else passed
+                kept.filter_zones = tuple(self._zones(decoded))
+                yield kept
+
+    def _zones(self, decoded: Mapping[str, Column]) -> Iterator[tuple[str, str]]:
+        for name, column in decoded.items():
+            if isinstance(column, np.ndarray) or column.null_count == len(column):
+                continue
+            if pa.types.is_timestamp(column.type) and self.row_filter.reads_clock(name):
+                yield name, column.type.tz or "UTC"
 
 
 def with_all_digits(piece: Piece, name: str, column: Column) -> Column:

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from daskketch.errors import SketchError, suggest
 from daskketch.sources.base import Input, Kind, kind_of
-from daskketch.sources.filters.conditions import Bounds, place, plain_type
+from daskketch.sources.filters.conditions import Bounds, is_ordered, place, plain_type
 from daskketch.sources.periods import PERIODS, period_frequency
 
 _DOUBLE = pa.float64()
@@ -83,15 +83,24 @@ class Footer:
         return {field.name: frequency for field in fields if (frequency := period_frequency(field))}
 
     @cached_property
-    def categoricals(self) -> set[str]:
-        """The columns that were categoricals in the pandas frame that the file was written from."""
+    def categoricals(self) -> dict[str, bool]:
+        """The categoricals of the pandas frame that the file was written from, and whether each was ordered."""
         if b'"categorical"' not in (self.metadata.metadata or {}).get(b"pandas", b""):
-            return set()
+            return {}
         try:
             described = json.loads(self.metadata.metadata[b"pandas"])["columns"]
-            return {each["field_name"] for each in described if each["pandas_type"] == "categorical"}
-        except (ValueError, LookupError, TypeError):
-            return set()
+            return {
+                each["field_name"]: bool((each.get("metadata") or {}).get("ordered"))
+                for each in described
+                if each["pandas_type"] == "categorical"
+            }
+        except (ValueError, LookupError, TypeError, AttributeError):
+            return {}
+
+    def lost_orders(self) -> set[str]:
+        """Ordered categoricals that are read as plain values: those of numbers, and those in folder names."""
+        ordered = (name for name, was_ordered in self.categoricals.items() if was_ordered)
+        return {name for name in ordered if not is_ordered(self.types.get(name, _DOUBLE))}
 
     def is_int96(self, name: str) -> bool:
         return self.metadata.schema.column(self.leaves[name]).physical_type == "INT96"

@@ -24,6 +24,7 @@ class DatasetSchema(Mapping[str, Kind]):
         self.typed_by: dict[str, str] = {}  # for each column, the file that its kind was taken from
         self.zones: dict[str, str] = {}  # for each column of times with a zone, its zone in that file
         self.index_columns: set[str] = set()
+        self.lost_orders: set[str] = set()
 
         ends = list(footers.each(spread(files, 2)))
         footers.expect(ends)
@@ -32,6 +33,7 @@ class DatasetSchema(Mapping[str, Kind]):
             ends[-1] = self._with_rows(ends[-1], files[-2::-1])
         for footer in ends:
             self.index_columns |= footer.index_columns()
+            self.lost_orders |= footer.lost_orders()
             self._unsettled |= footer.types.keys() - self._kinds.keys()
             self._kinds |= {name: Kind.UNKNOWN for name in footer.types if name not in self._kinds}
             self._learn(footer)

@@ -29,6 +29,7 @@ class ParquetSource(Source):
         self._partitions, self._filter = partitions, row_filter
         self.schema = DatasetSchema(listing.files, self._footers)
         self.hidden = frozenset(self.schema.index_columns & self.schema.keys())
+        self.lost_orders = frozenset(self.schema.lost_orders)
 
     def _selection(self, request: Request) -> Selection:
         for name in request.columns:
