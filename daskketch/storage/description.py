@@ -11,12 +11,13 @@ from daskketch.design.terms import ROLES, Factor, Formula, Term
 from daskketch.json_values import decode, encode
 from daskketch.reductions.base import SketchSpec
 from daskketch.reductions.moments.method import factored
-from daskketch.sources.base import Input
+from daskketch.sources.base import Input, Snapshot
 from daskketch.storage.provenance import Provenance
 from daskketch.storage.record import Reading, Record
 
 _SPEC = ("method", "m", "J", "pooling", "seed", "bands", "frequency")
 _READING = ("groups", "rows", "nbytes", "total_groups", "total_rows", "total_nbytes")
+_SNAPSHOT = ("format", "table", "version", "schema", "columns", "deleted")
 _FACTOR = ("name", "code", "columns", "as_levels", "coding")
 
 
@@ -76,6 +77,7 @@ def describe_record(record: Record) -> dict[str, Any]:
             "filters": each.filters,
             "csv": each.csv,
             "totals": encode(each.totals),
+            **({"snapshot": _fields(each.snapshot, _SNAPSHOT)} if each.snapshot else {}),
         }
         for each in record.provenance
     ]
@@ -138,6 +140,7 @@ def record_of(told: dict[str, Any], arrays: dict[str, Any]) -> Record:
             each["filters"],
             each["csv"],
             tuple(each["totals"]),
+            Snapshot(*(each["snapshot"][name] for name in _SNAPSHOT)) if "snapshot" in each else None,
         )
         for each in told["coverage"]
     )

@@ -33,6 +33,9 @@ Options = Mapping[str, Any] | None
 
 def version_needed(record: Record) -> int:
     """The lowest version of the format that holds the record, so that older releases read all that they can."""
+    # A release that knows no snapshots would update such a sketch as if it covered plain files.
+    if any(each.snapshot for each in record.provenance):
+        return 2
     return 2 if record.compressed.band_moments or len(record.design.clusters) > 1 else 1
 
 

@@ -78,6 +78,14 @@ _BANDS = {
     "magnitude": [_finite],
     "terms": [_count],
 }
+_SNAPSHOT = {
+    "format": _Either("Delta", "Iceberg"),
+    "table": str,
+    "version": int,
+    "schema": _Either(None, _count),
+    "columns": {str: str},
+    "deleted": {str: str},
+}
 _DESCRIPTION = {
     "formula": {"text": str, **{role: [{"factors": [_FACTOR], "scale": _finite}] for role in ROLES}},
     "weights": _Either(None, _FACTOR),
@@ -160,6 +168,8 @@ def check_description(told: Mapping[str, Any], columns: Mapping[str, np.ndarray]
     shapes: dict[str, Any] = {**_DESCRIPTION, **({"moments": [_BANDS]} if moments else {"layout": _LAYOUT})}
     for name, shape in (shapes | ({"second_cluster": _FACTOR} if "second_cluster" in told else {})).items():
         _require(_fits(told[name], shape), f"its field {name!r} is not valid")
+    snapshots = [each["snapshot"] for each in told["coverage"] if "snapshot" in each]
+    _require(_fits(snapshots, [_SNAPSHOT]), "its field 'snapshot' is not valid")
     spec, width = told["recipe"], len(told["cells"])
     _require(0 < width <= MAX_COLUMNS, f"it has {width:,} cells")
     _require(moments == (spec["method"] == "moments"), "its columns do not suit its method")
