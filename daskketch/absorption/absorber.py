@@ -6,7 +6,7 @@ for each level of the largest. Everything else stays in partitions.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
 from operator import add, attrgetter
 from typing import Any
@@ -28,7 +28,6 @@ Task = Any
 
 PARTITION_BYTES = 128 << 20
 _WORTH_A_THREAD = 4 << 20
-_MOST_ASSEMBLED = 1 << 25  # entries in the upper triangle of the Schur complement
 
 
 @dataclass(frozen=True)
@@ -222,14 +221,15 @@ class _Partitions:
         def multiply(vectors: np.ndarray) -> np.ndarray:
             return self._sum(Partition.multiply, self.graph.share(vectors)) + gram @ vectors
 
-        def assemble() -> Any:
-            parts = self._map(Partition.assemble, _MOST_ASSEMBLED)
-            (upper,) = self.graph.compute(self.graph.reduce(_add_matrices, parts))
+        def assemble(room: int) -> Any:
+            parts = self._map(Partition.assemble, room)
+            (upper,) = self.graph.compute(self.graph.reduce(partial(_add_matrices, room), parts, 2))
             return None if upper is None else upper + (scipy.sparse.triu(upper, 1, "csr").T + gram)
 
         equations = Equations(
             multiply=multiply,
             assemble=assemble,
+            n_entries=int(work[0]),
             assembly_cost=work[1] / max(4 * work[0], 1),
             diagonal=gram.diagonal(),
             inverse=system.block_diagonal([system.invert_blocks(each) for each in grams]),
@@ -314,8 +314,8 @@ def _add(*terms: Any) -> Any:
     return reduce(add, terms)
 
 
-def _add_matrices(*matrices: Any) -> Any:
+def _add_matrices(room: int, *matrices: Any) -> Any:
     if any(each is None for each in matrices):
         return None
     total = reduce(add, matrices)
-    return total if total.nnz <= _MOST_ASSEMBLED else None
+    return total if total.nnz <= room else None

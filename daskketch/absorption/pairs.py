@@ -28,6 +28,23 @@ class Entries:
         return Entries(self.columns, self.rows, self.counts, moments)
 
 
+def compacted(parts: Sequence[Entries], shape: tuple[int, int]) -> Entries:
+    """The same table in fewer entries. If it has fewer cells than entries, it is summed as a dense one."""
+    if shape[0] * shape[1] > sum(len(part.rows) for part in parts):
+        return Pairs.of(parts, shape).entries()
+    counts = np.zeros(shape)
+    moments = None if parts[0].moments is None else np.zeros((*parts[0].moments.shape[:2], *shape))
+    for part in parts:
+        rows, columns = frozen(part.rows), frozen(part.columns)
+        sparse.add_entries(rows, columns, frozen(part.counts), counts)
+        if moments is not None and part.moments is not None:
+            for term in np.ndindex(moments.shape[:2]):
+                sparse.add_entries(rows, columns, frozen(part.moments[term]), moments[term])
+    rows, columns = (each.astype(np.int32) for each in np.nonzero(counts))
+    moments = None if moments is None else np.ascontiguousarray(moments[:, :, rows, columns])
+    return Entries(rows, columns, counts[rows, columns], moments)
+
+
 @dataclass(frozen=True)
 class Pairs:
     """Entries sorted by row. Equal entries are merged only where that saves memory."""

@@ -10,7 +10,7 @@ from daskketch.absorption.index import Index
 from daskketch.absorption.labels import joined_labels
 from daskketch.absorption.tables import Block, Effect, count_variables
 from daskketch.jit import frozen
-from daskketch.kernels.levels import subtract_rows
+from daskketch.kernels.levels import shift_columns, subtract_rows
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,8 @@ class Projection:
             kept = np.logical_and.reduce([each >= 0 for each in codes])
             codes, values = [each[kept] for each in codes], values.compress(kept, axis=0)
         first = count_variables(self.effects)
-        demeaned = np.subtract(values[:, first:], self.origin[first:], order="C")
+        demeaned = np.empty((len(values), values.shape[1] - first))
+        shift_columns(frozen(values), first, frozen(self.origin), demeaned)
         for effect, rows, coefficients in zip(self.effects, codes, self.coefficients, strict=True):
             for variable, of_levels in zip(effect.variables, coefficients.values, strict=True):
                 scale = frozen(values[:, variable] - self.origin[variable]) if variable else None

@@ -23,6 +23,7 @@ Operator = Callable[[np.ndarray], np.ndarray]
 _NEGLIGIBLE, _NEAR_ROUNDING = 1e-22, 1e-17
 _RIDGE = 1e-10
 _DIAGONAL_PATIENCE, _MULTIGRID_PATIENCE = 20, 200
+_ALWAYS_ASSEMBLED, _MOST_ASSEMBLED = 1 << 20, 1 << 25
 _MOST_FILL = 1 << 26
 
 
@@ -31,7 +32,8 @@ class Equations:
     """S x = rhs, where S is known through its products."""
 
     multiply: Operator
-    assemble: Callable[[], Any]  # gives S as a sparse matrix, or None if that is too large
+    assemble: Callable[[int], Any]  # gives S, or None if its upper triangle has more entries than this
+    n_entries: int  # that a product reads
     assembly_cost: float  # in products
     diagonal: np.ndarray  # of S before the largest effect was eliminated
     inverse: Any  # of the diagonal blocks, also from before
@@ -137,8 +139,14 @@ def _stages(equations: Equations) -> Iterator[_Stage]:
     def diagonal(residual: np.ndarray) -> np.ndarray:
         return equations.inverse @ residual
 
-    yield _Stage("diagonal", equations.multiply, diagonal, _DIAGONAL_PATIENCE + equations.assembly_cost)
-    matrix = equations.assemble()
+    patience = _DIAGONAL_PATIENCE + equations.assembly_cost
+    yield _Stage("diagonal", equations.multiply, diagonal, patience)
+    room = min(max(equations.n_entries, _ALWAYS_ASSEMBLED), _MOST_ASSEMBLED)
+    matrix = equations.assemble(room)
+    if matrix is None and room < _MOST_ASSEMBLED:
+        # A matrix that is larger than the tables makes every step dearer, so it must save many more.
+        yield _Stage("diagonal", equations.multiply, diagonal, 20 * patience)
+        matrix = equations.assemble(_MOST_ASSEMBLED)
     if matrix is None:
         yield _Stage("diagonal", equations.multiply, diagonal)
         return

@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from daskketch.absorption.index import Index, scrambled, with_room
 from daskketch.absorption.labels import joined_labels, labels_at
-from daskketch.absorption.pairs import Entries, Pairs
+from daskketch.absorption.pairs import Entries, compacted
 from daskketch.jit import frozen
-from daskketch.kernels.levels import add_rows, count_rows
+from daskketch.kernels.levels import add_rows, count_rows, shift_columns
 
 SAMPLED_KEYS = 4096
 _BUFFERED_ENTRIES = 1 << 23
@@ -145,8 +145,8 @@ class _PairCounts:
         cells = shape[0] * shape[1]
         self.parts.append(entries)
         self.size += len(entries.rows)
-        if self.size > min(self.limit, max(8 * cells, 1 << 18)):
-            merged = Pairs.of(self.parts, shape).entries()
+        if self.size > min(self.limit, max(4 * cells, 1 << 18)):
+            merged = compacted(self.parts, shape)
             self.parts, self.size = [merged], len(merged.rows)
             self.limit = max(_BUFFERED_ENTRIES, 2 * self.size)
 
@@ -169,7 +169,7 @@ class Tabulator:
         if extra := values.shape[1] - len(self.cross):
             self.cross = np.pad(self.cross, (0, extra))
             self.origin = np.pad(self.origin, (0, values.shape[1] - len(self.origin)))
-        values -= self.origin
+        shift_columns(frozen(values), 0, frozen(self.origin), values)
         self.nobs += len(values) if block.repeats is None else int(block.repeats.sum())
         self.cross += cross_products(values, block.weights)
         identifiers = block.identifiers or [None] * len(self.effects)

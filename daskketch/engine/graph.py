@@ -15,7 +15,6 @@ from dask.delayed import Delayed
 
 from daskketch.engine.blas import one_blas_thread
 
-_FAN_IN = 4
 
 
 class _Value:
@@ -58,7 +57,7 @@ class Graph:
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Delayed:
         """A task. Arguments that are tasks are replaced by their results."""
-        name = "daskketch-" + getattr(function, "__name__", "select").strip("_").replace("_", "-")
+        name = "daskketch-" + getattr(function, "__name__", "step").strip("_").replace("_", "-")
         inputs = [each for each in arguments if isinstance(each, Delayed)]
         task = dask.delayed(_Call(function, arguments), name=name, traverse=False)
         return task(*inputs, dask_key_name=f"{name}-{uuid.uuid4().hex}")
@@ -74,10 +73,10 @@ class Graph:
         """Each task gives a list with an item for each target. Returns each target's items."""
         return [[self.select(task, target) for task in tasks] for target in range(n_targets)]
 
-    def reduce(self, function: Callable[..., Any], tasks: Sequence[Delayed]) -> Delayed:
+    def reduce(self, function: Callable[..., Any], tasks: Sequence[Delayed], fan_in: int = 4) -> Delayed:
         """Combine results in a tree, with a function that takes any number of them."""
         while True:
-            tasks = [self.call(function, *tasks[at : at + _FAN_IN]) for at in range(0, len(tasks), _FAN_IN)]
+            tasks = [self.call(function, *tasks[at : at + fan_in]) for at in range(0, len(tasks), fan_in)]
             if len(tasks) == 1:
                 return tasks[0]
 

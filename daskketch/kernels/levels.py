@@ -51,12 +51,34 @@ def find_words(slots: np.ndarray, keys: np.ndarray, words: np.ndarray) -> np.nda
 
 
 @kernel
+def shift_columns(values: np.ndarray, first: int, origin: np.ndarray, out: np.ndarray) -> None:
+    """out = (values - origin)[:, first:], which NumPy does slowly for short rows."""
+    for start in range(0, len(values), 128):
+        for column in range(out.shape[1]):
+            source, shift = np.uint64(first + column), origin[first + column]
+            for row in range(np.uint64(start), np.uint64(min(start + 128, len(values)))):
+                out[row, column] = values[row, source] - shift
+
+
+@kernel
 def add_rows(codes: np.ndarray, values: np.ndarray, scale: np.ndarray | None, sums: np.ndarray) -> None:
-    """sums[codes[i]] += scale[i] * values[i]"""
-    for row in range(len(codes)):
-        level, factor = np.uint32(codes[row]), 1.0 if scale is None else scale[row]
-        for column in range(values.shape[1]):
-            sums[level, column] += factor * values[row, column]
+    """sums[codes[i]] += scale[i] * values[i]
+
+    It takes four columns at a time. With no inner loop, the processor overlaps many rows' cache misses.
+    """
+    width = values.shape[1]
+    for group in range(width // 4):
+        j = 4 * group
+        for row in range(len(codes)):
+            level, factor = np.uint32(codes[row]), 1.0 if scale is None else scale[row]
+            a, b, c, d = values[row, j], values[row, j + 1], values[row, j + 2], values[row, j + 3]
+            sums[level, j] += factor * a
+            sums[level, j + 1] += factor * b
+            sums[level, j + 2] += factor * c
+            sums[level, j + 3] += factor * d
+    for last in range(np.uint32(width - width % 4), np.uint32(width)):
+        for row in range(len(codes)):
+            sums[np.uint32(codes[row]), last] += (1.0 if scale is None else scale[row]) * values[row, last]
 
 
 @kernel
@@ -69,11 +91,20 @@ def count_rows(codes: np.ndarray, repeats: np.ndarray | None, counts: np.ndarray
 def subtract_rows(
     codes: np.ndarray, effects: np.ndarray, scale: np.ndarray | None, values: np.ndarray
 ) -> None:
-    """values[i] -= scale[i] * effects[codes[i]]"""
-    for row in range(len(codes)):
-        level, factor = np.uint32(codes[row]), 1.0 if scale is None else scale[row]
-        for column in range(values.shape[1]):
-            values[row, column] -= factor * effects[level, column]
+    """values[i] -= scale[i] * effects[codes[i]], in the manner of `add_rows`."""
+    width = values.shape[1]
+    for group in range(width // 4):
+        j = 4 * group
+        for row in range(len(codes)):
+            level, factor = np.uint32(codes[row]), 1.0 if scale is None else scale[row]
+            a, b, c, d = effects[level, j], effects[level, j + 1], effects[level, j + 2], effects[level, j + 3]
+            values[row, j] -= factor * a
+            values[row, j + 1] -= factor * b
+            values[row, j + 2] -= factor * c
+            values[row, j + 3] -= factor * d
+    for last in range(np.uint32(width - width % 4), np.uint32(width)):
+        for row in range(len(codes)):
+            values[row, last] -= (1.0 if scale is None else scale[row]) * effects[np.uint32(codes[row]), last]
 
 
 @kernel

@@ -12,6 +12,12 @@ LANES = 4  # dense operands have a multiple of this many columns, which the loop
 
 
 @kernel
+def add_entries(rows: np.ndarray, columns: np.ndarray, values: np.ndarray | None, dense: np.ndarray) -> None:
+    for entry in range(len(rows)):
+        dense[np.uint32(rows[entry]), np.uint32(columns[entry])] += 1.0 if values is None else values[entry]
+
+
+@kernel
 def count_entries(rows: np.ndarray, row_codes: np.ndarray, lengths: np.ndarray) -> None:
     for row in rows:
         lengths[np.uint32(row_codes[np.uint32(row)])] += 1

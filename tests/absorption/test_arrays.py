@@ -170,7 +170,7 @@ def test_a_stalled_solver_escalates_on_disconnected_rings_with_a_nested_effect()
 
 
 def test_a_system_too_large_to_assemble_is_still_solved(monkeypatch):
-    monkeypatch.setattr(absorber, "_MOST_ASSEMBLED", 100)
+    monkeypatch.setattr(solver, "_MOST_ASSEMBLED", 100)
     convergence = check(plain(rings())).convergence
     assert convergence.preconditioner == "diagonal"
     assert convergence.iterations > 100
