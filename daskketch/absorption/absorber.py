@@ -26,9 +26,6 @@ from daskketch.engine.graph import Graph
 
 Task = Any
 
-PARTITION_BYTES = 128 << 20
-_WORTH_A_THREAD = 4 << 20
-
 
 @dataclass(frozen=True)
 class Settings:
@@ -90,7 +87,7 @@ def absorb(
     tables[:] = [tables[at] for at in used]
     origin, mappings = _common_columns(summaries, recipes and [recipes[at] for at in used])
     cross = sum(m.T @ summary.cross @ m for summary, m in zip(summaries, mappings, strict=True))
-    layout = Layout.choose(effects, summaries, _count_partitions(summaries, graph.threads))
+    layout = Layout.choose(effects, summaries, graph.count_partitions(sum(s.nbytes for s in summaries)))
     data = _Partitions(graph, layout, tables, mappings)
 
     n_singletons, alive = data.find_singletons() if settings.drop_singletons else (0, None)
@@ -154,12 +151,6 @@ def _common_columns(
     return origin, mappings
 
 
-def _count_partitions(summaries: Sequence[Summary], threads: int) -> int:
-    nbytes = sum(summary.nbytes for summary in summaries)
-    needed = -(-nbytes // PARTITION_BYTES)
-    return max(needed, min(-(-needed // threads) * threads, nbytes // _WORTH_A_THREAD))
-
-
 class _Partitions:
     """The driver's handle on the partitions."""
 
@@ -172,9 +163,9 @@ class _Partitions:
         shares = [
             graph.call(partitions.split, layout, *each, keys) for each in zip(mappings, tables, strict=True)
         ]
-        merged = [graph.call(partitions.merge, *each) for each in graph.exchange(shares, layout.n_partitions)]
+        merged = graph.shuffle(partitions.merge, shares, layout.n_partitions)
         # The parts are kept apart, so that Dask can spill those that the iterations do not read.
-        self.levels, self.pairs, self.codes, outlines = graph.persist(*graph.exchange(merged, 4))
+        self.levels, self.pairs, self.codes, outlines = graph.persist(*graph.unzip(merged, 4))
         del tables[:], found, keys, shares, merged
         outlines = graph.compute(*outlines)
         sizes = [[outline.n_largest, *(len(each.keys) for each in outline.smaller)] for outline in outlines]
@@ -203,7 +194,7 @@ class _Partitions:
         found = [
             graph.call(singletons.sum_partners, bounds, at, pairs) for at, pairs in enumerate(self.pairs)
         ]
-        of_largest, of_smaller = graph.exchange(found, 2)
+        of_largest, of_smaller = graph.unzip(found, 2)
         partners = np.concatenate(graph.compute(*of_largest, graph.reduce(_add, of_smaller)))
         counts = graph.compute(*(graph.call(attrgetter("counts"), levels) for levels in self.levels))
         counts = [np.concatenate(counts), *(levels.counts for levels in self.smaller)]
@@ -265,8 +256,9 @@ class _Partitions:
         graph = self.graph
         masks = [None if alive is None else alive[a:b] for a, b in pairwise(self.shape.bounds[0])]
         solved = self._map(_distribute, self.levels, self.codes, masks, graph.share(solution), width)
-        largest, *of_tasks = graph.persist(*graph.exchange(solved, 1 + self.n_tasks))
-        return largest, [graph.call(Coefficients.joined, *parts) for parts in of_tasks]
+        largest, shares = graph.unzip(solved, 2)
+        largest, lookups = graph.persist(largest, graph.shuffle(Coefficients.joined, shares, self.n_tasks))
+        return largest, lookups
 
 
 def _in_partition(
@@ -286,12 +278,12 @@ def _distribute(
     alive: np.ndarray | None,
     solution: np.ndarray,
     width: int,
-) -> list[Coefficients]:
+) -> tuple[Coefficients, list[Coefficients]]:
     values = np.ascontiguousarray(partition.back_substitute(levels, solution)[:, :, :width])
     unlabelled, labelled = Coefficients(levels.keys, values), Coefficients(levels.keys, values, levels.labels)
     if alive is not None:
         labelled, codes_in_tasks = labelled.take(np.flatnonzero(alive)), [c[alive[c]] for c in codes_in_tasks]
-    return [labelled, *map(unlabelled.take, codes_in_tasks)]
+    return labelled, [unlabelled.take(codes) for codes in codes_in_tasks]
 
 
 def _projection(shared: tuple[Any, ...], largest: Coefficients) -> Projection:

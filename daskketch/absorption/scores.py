@@ -123,10 +123,11 @@ class ScoreGatherer:
         return PartialScores(totals, sums, memberships)
 
 
-def complete(graph: Graph, partials: Sequence[Any], n_partitions: int) -> Scores:
-    """The totals of all rows, from the task of each `PartialScores`."""
+def complete(graph: Graph, partials: Sequence[Any]) -> Scores:
+    """The totals of all rows, from the persisted task of each `PartialScores`."""
+    n_partitions = graph.count_partitions(graph.count_bytes(partials))
     shares = [graph.call(_deal_clusters, partial, n_partitions) for partial in partials]
-    totals = [graph.call(_complete_clusters, *each) for each in graph.exchange(shares, n_partitions)]
+    totals = graph.shuffle(_complete_clusters, shares, n_partitions)
     return graph.compute(graph.reduce(Scores.total, totals))[0]
 
 

@@ -3,18 +3,24 @@
 Every value keeps the tasks that made it, so Dask can spill it to disk, and can make it again if a worker dies.
 """
 
+import pickle
 import uuid
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import is_dataclass
-from operator import itemgetter
 from typing import Any
 
 import dask
+import numpy as np
+import pandas as pd
+import pyarrow as pa
 from dask.delayed import Delayed
 
 from daskketch.engine.blas import one_blas_thread
 
+_PARTITION_BYTES = 128 << 20
+_WORTH_A_THREAD = 4 << 20
+_MOST_ITEM_TASKS = 5000
 
 
 class _Value:
@@ -48,6 +54,10 @@ class _Call:
         with one_blas_thread():
             return _Value(self.function(*arguments))
 
+    def on_frame(self, frame: pd.DataFrame) -> _Value:
+        items = [pickle.loads(item) for item in frame.sort_values("source")["item"]]
+        return _Call(self.function, items)()
+
 
 class Graph:
     """Builds and runs tasks on a scheduler: a Dask client, or the name of a local one."""
@@ -66,12 +76,34 @@ class Graph:
         """A large argument of many tasks, which is sent to the cluster once."""
         return self.call(_shared, value)
 
-    def select(self, task: Delayed, position: int) -> Delayed:
-        return self.call(itemgetter(position), task)
+    def unzip(self, tasks: Sequence[Delayed], n_items: int) -> list[list[Delayed]]:
+        """Each task gives a sequence. Returns the tasks of all first items, of all second items, and so on."""
+        return [[self.call(_item, task, at) for task in tasks] for at in range(n_items)]
 
-    def exchange(self, tasks: Sequence[Delayed], n_targets: int) -> list[list[Delayed]]:
-        """Each task gives a list with an item for each target. Returns each target's items."""
-        return [[self.select(task, target) for task in tasks] for target in range(n_targets)]
+    def shuffle(
+        self, function: Callable[..., Any], tasks: Sequence[Delayed], n_targets: int
+    ) -> list[Delayed]:
+        """Each task gives an item for each target. Each target calls `function` on its items, in their order.
+
+        As in Dask's own collections, a small shuffle is a task for each item, and a large one is peer-to-peer.
+        That copies the items more often, but its graph does not grow with the square of the data.
+        """
+        if isinstance(self.scheduler, str) or len(tasks) * n_targets <= _MOST_ITEM_TASKS:
+            return [self.call(function, *items) for items in self.unzip(tasks, n_targets)]
+        from dask.dataframe import from_delayed
+
+        frames = [dask.delayed(_packed)(source, task) for source, task in enumerate(tasks)]
+        items = from_delayed(frames, meta=_packed(0, _Value([])), verify_meta=False)
+        shuffled = items.set_index("target", divisions=list(range(n_targets + 1)), shuffle_method="p2p")
+        return [dask.delayed(_Call(function, ()).on_frame)(frame) for frame in shuffled.to_delayed()]
+
+    def count_partitions(self, nbytes: int) -> int:
+        """Enough that each is small beside a worker's memory, and that no thread is idle."""
+        needed = max(1, -(-nbytes // _PARTITION_BYTES))
+        return max(needed, min(-(-needed // self.threads) * self.threads, nbytes // _WORTH_A_THREAD))
+
+    def count_bytes(self, tasks: Sequence[Delayed]) -> int:
+        return sum(self.compute(*(self.call(_count_bytes, task) for task in tasks)))
 
     def reduce(self, function: Callable[..., Any], tasks: Sequence[Delayed], fan_in: int = 4) -> Delayed:
         """Combine results in a tree, with a function that takes any number of them."""
@@ -97,3 +129,17 @@ class Graph:
 
 def _shared(value: Any) -> Any:
     return value
+
+
+def _item(items: Sequence[Any], at: int) -> Any:
+    return items[at]
+
+
+def _packed(source: int, items: _Value) -> pd.DataFrame:
+    packed = pa.array([pickle.dumps(item, protocol=5) for item in items.value], pa.large_binary())
+    columns = {
+        "target": np.arange(len(packed)),
+        "source": source,
+        "item": pd.arrays.ArrowExtensionArray(packed),
+    }
+    return pd.DataFrame(columns)

@@ -97,7 +97,12 @@ def subtract_rows(
         j = 4 * group
         for row in range(len(codes)):
             level, factor = np.uint32(codes[row]), 1.0 if scale is None else scale[row]
-            a, b, c, d = effects[level, j], effects[level, j + 1], effects[level, j + 2], effects[level, j + 3]
+            a, b, c, d = (
+                effects[level, j],
+                effects[level, j + 1],
+                effects[level, j + 2],
+                effects[level, j + 3],
+            )
             values[row, j] -= factor * a
             values[row, j + 1] -= factor * b
             values[row, j + 2] -= factor * c

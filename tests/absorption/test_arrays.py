@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 from daskketch import SketchError
-from daskketch.absorption import absorber, scores, solver, tables
+from daskketch.absorption import scores, solver, tables
 from daskketch.absorption.absorber import Settings, absorb
 from daskketch.absorption.index import Index
 from daskketch.absorption.tables import Block, Effect, Tabulator, count_variables
@@ -116,7 +116,7 @@ def check(data, atol=1e-6, **settings):
 @pytest.fixture(params=["one partition", "many partitions"])
 def partitioned(request, monkeypatch):
     if request.param == "many partitions":
-        monkeypatch.setattr(absorber, "_count_partitions", lambda *_: 7)
+        monkeypatch.setattr(Graph, "count_partitions", lambda *_: 7)
         monkeypatch.setattr(tables, "_BUFFERED_ENTRIES", 100)
 
 
@@ -220,7 +220,7 @@ def test_meats_and_nesting_match_sums_over_rows(n_ways, weighting):
         return gatherer.finish()
 
     partials = [GRAPH.call(gather, *each) for each in zip(data.spans(), absorbed.projections(), strict=True)]
-    found = scores.complete(GRAPH, partials, len(absorbed.largest))
+    found = scores.complete(GRAPH, partials)
 
     rows = np.repeat(np.flatnonzero(alive), 1 if data.repeats is None else data.repeats[alive].astype(int))
     values = data.by_dummies()[rows]
