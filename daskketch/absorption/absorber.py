@@ -22,9 +22,7 @@ from daskketch.absorption.projection import Coefficients, Projection
 from daskketch.absorption.solver import Convergence, Equations, solve
 from daskketch.absorption.system import Partition, Shape
 from daskketch.absorption.tables import Effect, Levels, Summary, count_variables
-from daskketch.engine.graph import Graph
-
-Task = Any
+from daskketch.absorption.tasks import Graph, Task
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daskketch.jit import frozen
+from daskketch.kernels.jit import frozen
 from daskketch.kernels.levels import find_words, insert_words
 
 

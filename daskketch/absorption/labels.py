@@ -6,11 +6,12 @@ import numpy as np
 import pyarrow as pa
 
 
-def labels_at(identifiers: Sequence[pa.Array], codes: np.ndarray, first: int, end: int) -> pa.Table:
+def labels_at(identifiers: Sequence[pa.Array], coded_rows: slice | np.ndarray, codes: np.ndarray, first: int, end: int) -> pa.Table:
     """The identifiers of the codes from `first` to `end`, all of which occur in `codes`."""
     new_rows = np.flatnonzero(codes >= first)
     rows = np.empty(end - first, np.int64)
     rows[codes[new_rows] - first] = new_rows
+    rows = coded_rows.start + rows if isinstance(coded_rows, slice) else coded_rows[rows]
     return _table([_take(column, rows) for column in identifiers])
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskketch.jit import frozen
+from daskketch.kernels.jit import frozen
 from daskketch.kernels import sparse
 
 _SAMPLED_ROWS = 1000

@@ -14,7 +14,7 @@ from daskketch.absorption.index import Index, scrambled, sorted_union
 from daskketch.absorption.labels import joined_labels
 from daskketch.absorption.pairs import Pairs
 from daskketch.absorption.tables import SAMPLED_KEYS, Effect, Levels, Summary, Tables, least_hashed
-from daskketch.jit import frozen
+from daskketch.kernels.jit import frozen
 from daskketch.kernels.levels import add_rows
 
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 from daskketch.absorption.index import Index
 from daskketch.absorption.labels import joined_labels
 from daskketch.absorption.tables import Block, Effect, count_variables
-from daskketch.jit import frozen
+from daskketch.kernels.jit import frozen
 from daskketch.kernels.levels import shift_columns, subtract_rows
 
 

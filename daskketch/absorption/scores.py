@@ -6,18 +6,17 @@ sums are completed on the workers and only the meat reaches the driver.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import combinations, product
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
 
-from daskketch.absorption.index import Index, crossed, scrambled, with_room
+from daskketch.absorption.index import Index, scrambled, with_room
 from daskketch.absorption.partitions import group_by
-from daskketch.absorption.projection import Demeaned, Projection
-from daskketch.absorption.tables import cross_products
-from daskketch.engine.graph import Graph
-from daskketch.jit import frozen
+from daskketch.absorption.projection import Projection
+from daskketch.absorption.tables import Block, count_variables, cross_products
+from daskketch.absorption.tasks import Graph, Task
+from daskketch.kernels.jit import frozen
 from daskketch.kernels.levels import add_rows, match_clusters
 
 Keyed = tuple[np.ndarray, np.ndarray]  # keys, and a value or a row of values for each
@@ -29,25 +28,15 @@ class Scores:
 
     nobs: int
     cross: np.ndarray
-    # Without clusters, one for the rows. Otherwise one for each of `groupings`.
-    meats: list[np.ndarray]
-    n_clusters: list[int]
-    nested: np.ndarray  # (effects, clusters): whether each level lies within one cluster
+    response_moments: np.ndarray  # weighted sums of 1, y and y², for the first column less its origin
+    meats: np.ndarray  # (groupings, residuals, columns, columns); without clusters, the rows are the one grouping
+    n_clusters: np.ndarray  # for each grouping
+    nested: np.ndarray  # (effects, cluster variables): whether each level lies within one cluster
 
     @staticmethod
     def total(*parts: "Scores") -> "Scores":
-        return Scores(
-            sum(part.nobs for part in parts),
-            np.sum([part.cross for part in parts], axis=0),
-            list(np.sum([part.meats for part in parts], axis=0)),
-            np.sum([part.n_clusters for part in parts], axis=0).tolist(),
-            np.all([part.nested for part in parts], axis=0),
-        )
-
-
-def groupings(n_ways: int) -> list[tuple[int, ...]]:
-    """Each cluster variable, then their intersections. Those of an even number are subtracted."""
-    return [each for size in range(1, n_ways + 1) for each in combinations(range(n_ways), size)]
+        sums: list[Any] = [sum(each) for each in zip(*(astuple(part)[:-1] for part in parts), strict=True)]
+        return Scores(*sums, nested=np.all([part.nested for part in parts], axis=0))
 
 
 @dataclass(frozen=True)
@@ -60,61 +49,68 @@ class PartialScores:
 
 
 class ScoreGatherer:
-    """Adds demeaned rows to one task's totals.
+    """Demeans blocks, and adds them to one task's totals.
 
-    Each column of `residuals` combines the demeaned columns into a residual. Scores have the columns for the
-    first residual, then those for the second, and so on.
+    Each column of `residuals` combines the demeaned columns into a residual. `surely_nested` has a row for each
+    effect, and a column for each of the first groupings, which are the cluster variables themselves.
     """
 
-    def __init__(self, projection: Projection, residuals: np.ndarray, n_ways: int) -> None:
+    def __init__(
+        self, projection: Projection, residuals: np.ndarray, n_groupings: int, surely_nested: np.ndarray
+    ) -> None:
         self.projection, self.residuals = projection, residuals
-        self.nobs, self.cross = 0, np.zeros((len(residuals),) * 2)
-        self.meat = np.zeros((residuals.size,) * 2)
-        self.groupings = groupings(n_ways)
-        self.indexes = [Index() for _ in self.groupings]
-        self.sums = [np.zeros((0, residuals.size)) for _ in self.groupings]
-        self.nested = np.ones((len(projection.effects), n_ways), bool)
+        width, n_residuals = residuals.shape
+        self.nobs, self.cross, self.response_moments = 0, np.zeros((width, width)), np.zeros(3)
+        self.meats = np.zeros((max(n_groupings, 1), n_residuals, width, width))
+        self.indexes = [Index() for _ in range(n_groupings)]
+        self.sums = [np.zeros((0, residuals.size)) for _ in range(n_groupings)]
+        self.nested = np.ones_like(surely_nested)
         self.memberships = {
-            (e, way): (np.zeros(index.size, bool), np.empty(index.size, np.int64))
-            for (e, index), way in product(enumerate(projection.indexes), range(n_ways))
+            (e, way): (np.zeros(projection.indexes[e].size, bool), np.empty(projection.indexes[e].size, np.int64))
+            for e, way in np.argwhere(~surely_nested).tolist()
         }
 
-    def add(
-        self,
-        rows: Demeaned,
-        weights: np.ndarray | None,
-        repeats: np.ndarray | None,
-        clusters: Sequence[np.ndarray],
-    ) -> None:
-        values = rows.values
+    def add(self, block: Block, groups: Sequence[np.ndarray]) -> None:
+        rows, first = self.projection.demean(block), count_variables(self.projection.effects)
+        values, weights, repeats = rows.values, block.weights, block.repeats
+        response = block.values[:, first] - self.projection.origin[first]
         if rows.kept is not None:
             weights, repeats = (None if each is None else each[rows.kept] for each in (weights, repeats))
-            clusters = [words[rows.kept] for words in clusters]
+            response, groups = response[rows.kept], [words[rows.kept] for words in groups]
         self.nobs += len(values) if repeats is None else int(repeats.sum())
         self.cross += cross_products(values, weights)
-        errors = values @ self.residuals
+        weighted = response if weights is None else weights * response
+        self.response_moments += len(values) if weights is None else weights.sum(), weighted.sum(), weighted @ response
+
+        errors = self.residuals.T @ values.T
         if weights is not None:
-            errors *= weights[:, None]
-        scale: np.ndarray | None = errors[:, 0]
-        if errors.shape[1] > 1:
-            values, scale = (errors[:, :, None] * values[:, None]).reshape(len(values), len(self.meat)), None
-        if not clusters:
-            squares = None if scale is None else scale**2
-            if repeats is not None:  # each repeat is an observation of its own
-                squares = (1 if squares is None else squares) / repeats
-            self.meat += cross_products(values, squares)
-        for at, (grouping, index) in enumerate(zip(self.groupings, self.indexes, strict=True)):
-            codes = index.add(crossed(*(clusters[way] for way in grouping)))
+            errors *= weights
+        if groups:
+            self._add_clusters(values, errors, groups)
+            self._check_nesting(rows.codes, groups)
+            return
+        for meat, error in zip(self.meats[0], errors, strict=True):
+            # Each repeat of a row is an observation of its own.
+            meat += cross_products(values, error**2 if repeats is None else error**2 / repeats)
+
+    def _add_clusters(self, values: np.ndarray, errors: np.ndarray, groups: Sequence[np.ndarray]) -> None:
+        scale = frozen(errors[0]) if len(errors) == 1 else None
+        if scale is None:
+            values = np.einsum("kn,nd->nkd", errors, values, order="C").reshape(len(values), self.residuals.size)
+        for at, (words, index) in enumerate(zip(groups, self.indexes, strict=True)):
+            codes = index.add(words)
             self.sums[at] = with_room(self.sums[at], index.size)
-            add_rows(frozen(codes), frozen(values), frozen(scale), self.sums[at])
+            add_rows(frozen(codes), frozen(values), scale, self.sums[at])
+
+    def _check_nesting(self, codes: Sequence[np.ndarray], groups: Sequence[np.ndarray]) -> None:
         for (e, way), arrays in list(self.memberships.items()):
-            if not match_clusters(frozen(rows.codes[e]), frozen(clusters[way]), *arrays):
+            if not match_clusters(frozen(codes[e]), frozen(groups[way]), *arrays):
                 self.nested[e, way] = False
                 del self.memberships[e, way]
 
     def finish(self) -> PartialScores:
-        meats = [self.meat] * max(len(self.groupings), 1)
-        totals = Scores(self.nobs, self.cross, meats, [0] * len(self.groupings), self.nested)
+        counts = np.zeros(len(self.indexes), np.int64)
+        totals = Scores(self.nobs, self.cross, self.response_moments, self.meats, counts, self.nested)
         sums = [(index.keys, each[: index.size]) for index, each in zip(self.indexes, self.sums, strict=True)]
         memberships = {
             (e, way): (self.projection.indexes[e].keys[seen], known[seen])
@@ -123,7 +119,7 @@ class ScoreGatherer:
         return PartialScores(totals, sums, memberships)
 
 
-def complete(graph: Graph, partials: Sequence[Any]) -> Scores:
+def complete(graph: Graph, partials: Sequence[Task]) -> Scores:
     """The totals of all rows, from the persisted task of each `PartialScores`."""
     n_partitions = graph.count_partitions(graph.count_bytes(partials))
     shares = [graph.call(_deal_clusters, partial, n_partitions) for partial in partials]
@@ -133,14 +129,13 @@ def complete(graph: Graph, partials: Sequence[Any]) -> Scores:
 
 def _deal_clusters(partial: PartialScores, n_partitions: int) -> list[PartialScores]:
     def deal(keys: np.ndarray, values: np.ndarray) -> list[Keyed]:
-        # Neighbouring keys stay together, which keeps their sums together in the cache.
-        order, bounds = group_by(scrambled(keys >> 8) % np.uint64(n_partitions), n_partitions)
+        order, bounds = group_by(scrambled(keys) % np.uint64(n_partitions), n_partitions)
         return [(keys[rows], values.take(rows, axis=0)) for rows in np.split(order, bounds[1:-1])]
 
     sums = [deal(*each) for each in partial.sums]
     memberships = {pair: deal(*each) for pair, each in partial.memberships.items()}
     own = partial.totals
-    none = Scores(0, 0 * own.cross, [0 * meat for meat in own.meats], own.n_clusters, own.nested)
+    none = Scores(*(0 * each for each in astuple(own)[:-1]), nested=own.nested)
     return [
         PartialScores(
             none if at else own,
@@ -155,11 +150,13 @@ def _complete_clusters(*shares: PartialScores) -> Scores:
     totals = Scores.total(*(share.totals for share in shares))
     for at, parts in enumerate(zip(*(share.sums for share in shares), strict=True)):
         codes, size = _code_keys(parts)
-        sums = np.zeros((size, len(totals.meats[at])))
+        sums = np.zeros((size, parts[0][1].shape[1]))
         for rows, (_, values) in zip(codes, parts, strict=True):
             add_rows(rows, frozen(values), None, sums)
-        totals.meats[at], totals.n_clusters[at] = sums.T @ sums, size
-    for e, way in zip(*np.nonzero(totals.nested), strict=True):
+        totals.n_clusters[at] = size
+        for meat, scores in zip(totals.meats[at], sums.reshape(size, *totals.meats.shape[1:3]).swapaxes(0, 1), strict=True):
+            meat += scores.T @ scores
+    for e, way in filter(totals.nested.__getitem__, shares[0].memberships):
         parts = tuple(share.memberships[e, way] for share in shares)
         codes, size = _code_keys(parts)
         seen, known = np.zeros(size, bool), np.empty(size, np.int64)

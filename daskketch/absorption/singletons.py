@@ -11,7 +11,7 @@ import numpy as np
 
 from daskketch.absorption.pairs import Pairs
 from daskketch.absorption.tables import Effect
-from daskketch.jit import frozen
+from daskketch.kernels.jit import frozen
 from daskketch.kernels.levels import peel_singletons
 from daskketch.kernels.sparse import add_partners
 

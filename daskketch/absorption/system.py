@@ -20,7 +20,7 @@ import scipy.sparse
 
 from daskketch.absorption.pairs import Pairs
 from daskketch.absorption.tables import Effect, Levels, count_variables
-from daskketch.jit import frozen
+from daskketch.kernels.jit import frozen
 from daskketch.kernels import sparse
 
 _COLLINEAR = 1e-11  # a variable is constant in a level if the earlier ones leave this share of its squares

@@ -1,7 +1,7 @@
 """What the first pass gathers from the rows of one task: sums by level, and counts by pair of levels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 
 import numpy as np
@@ -10,7 +10,7 @@ import pyarrow as pa
 from daskketch.absorption.index import Index, scrambled, with_room
 from daskketch.absorption.labels import joined_labels, labels_at
 from daskketch.absorption.pairs import Entries, compacted
-from daskketch.jit import frozen
+from daskketch.kernels.jit import frozen
 from daskketch.kernels.levels import add_rows, count_rows, shift_columns
 
 SAMPLED_KEYS = 4096
@@ -49,6 +49,10 @@ class Block:
     repeats: np.ndarray | None = None  # how many observations each row stands for
     # For each effect, the columns that its words were made from, or None if the words are the identifiers.
     identifiers: Sequence[Sequence[pa.Array] | None] | None = None
+    rows: slice | np.ndarray = field(default_factory=lambda: slice(0, None))  # in those columns
+
+    def with_values(self, values: np.ndarray) -> "Block":
+        return replace(self, values=values)
 
     def scale(self, variable: int) -> np.ndarray | None:
         """The weight times one of the variables. None means ones."""
@@ -112,7 +116,7 @@ class _LevelSums:
         known, codes = self.index.size, frozen(self.index.add(words))
         size, width = self.index.size, block.values.shape[1]
         if size > known:
-            labels = None if identifiers is None else labels_at(identifiers, codes, known, size)
+            labels = None if identifiers is None else labels_at(identifiers, block.rows, codes, known, size)
             self.labels.append((self.index.keys[known:].copy(), labels))
         self.counts = with_room(self.counts, size)
         count_rows(codes, frozen(block.repeats), self.counts)

@@ -7,6 +7,7 @@ import pickle
 import uuid
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import is_dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ import pyarrow as pa
 from dask.delayed import Delayed
 
 from daskketch.engine.blas import one_blas_thread
+from daskketch.engine.envelope import Envelope
 
 _PARTITION_BYTES = 128 << 20
 _WORTH_A_THREAD = 4 << 20
@@ -28,6 +30,9 @@ class _Value:
 
     def __init__(self, value: Any) -> None:
         self.value = value
+
+    def __repr__(self) -> str:
+        return "<daskketch result>"
 
     def __sizeof__(self) -> int:
         return _count_bytes(self.value)
@@ -48,9 +53,9 @@ class _Call:
         self.function = function
         self.arguments = [(True, None) if isinstance(each, Delayed) else (False, each) for each in arguments]
 
-    def __call__(self, *inputs: _Value) -> _Value:
-        given = iter(inputs)
-        arguments = [next(given).value if is_input else each for is_input, each in self.arguments]
+    def __call__(self, *inputs: Any) -> _Value:
+        given = (each.value if isinstance(each, _Value) else each for each in inputs)
+        arguments = [next(given) if is_input else each for is_input, each in self.arguments]
         with one_blas_thread():
             return _Value(self.function(*arguments))
 
@@ -69,7 +74,7 @@ class Graph:
         """A task. Arguments that are tasks are replaced by their results."""
         name = "daskketch-" + getattr(function, "__name__", "step").strip("_").replace("_", "-")
         inputs = [each for each in arguments if isinstance(each, Delayed)]
-        task = dask.delayed(_Call(function, arguments), name=name, traverse=False)
+        task = dask.delayed(Envelope(_Call(function, arguments), name), name=name, traverse=False)
         return task(*inputs, dask_key_name=f"{name}-{uuid.uuid4().hex}")
 
     def share(self, value: Any) -> Delayed:
@@ -121,7 +126,10 @@ class Graph:
         return [result.value for result in self._run(dask.compute, tasks)]
 
     def _run(self, method: Callable[..., Any], tasks: Sequence[Delayed]) -> Any:
-        with warnings.catch_warnings():
+        faults: Any = nullcontext
+        if not isinstance(self.scheduler, str):
+            from daskketch.engine.cluster import explaining_faults as faults
+        with faults(), warnings.catch_warnings():
             # Scattering would avoid this warning, but scattered data are lost with their worker.
             warnings.filterwarnings("ignore", "Sending large graph")
             return method(*tasks, scheduler=self.scheduler, optimize_graph=False, traverse=False)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daskketch.jit import kernel
+from daskketch.kernels.jit import kernel
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

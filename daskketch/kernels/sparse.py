@@ -6,7 +6,7 @@ in a panel, and takes a third of the memory. Indices are unsigned, which spares 
 
 import numpy as np
 
-from daskketch.jit import kernel
+from daskketch.kernels.jit import kernel
 
 LANES = 4  # dense operands have a multiple of this many columns, which the loops keep in registers
 

@@ -1,0 +1,50 @@
+"""The terms after the bar, grouped into the effects that `feols` absorbs."""
+
+from dataclasses import dataclass, replace
+
+from daskketch.design.terms import Factor, Formula, Term
+
+
+@dataclass(frozen=True)
+class AbsorbedEffect:
+    """Each combination of its identifiers is a level, with an intercept, slopes or both."""
+
+    identifiers: tuple[Factor, ...]
+    has_intercept: bool = False
+    slopes: tuple[Term, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return "^".join(map(plain_name, self.identifiers))
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        """As fixest names them: `firm` for the intercepts, and `firm[[x]]` for the slopes on x."""
+        return [self.name] * self.has_intercept + [f"{self.name}[[{slope.name}]]" for slope in self.slopes]
+
+
+def plain_name(identifier: Factor) -> str:
+    """The name without the C() that the parser gave it."""
+    return identifier.name[2:-1] if identifier.name.startswith("C(") else identifier.name
+
+
+def absorbed_effects(formula: Formula) -> tuple[AbsorbedEffect, ...]:
+    effects: dict[frozenset[str], AbsorbedEffect] = {}
+    for term in formula.effects:
+        identifiers = tuple(factor for factor in term.factors if factor.as_levels)
+        slope = Term(tuple(factor for factor in term.factors if not factor.as_levels))
+        key = frozenset(factor.code for factor in identifiers)
+        effect = effects.get(key, AbsorbedEffect(identifiers))
+        if slope.factors:
+            effects[key] = replace(effect, slopes=(*effect.slopes, slope))
+        else:
+            effects[key] = replace(effect, has_intercept=True)
+    return tuple(effects.values())
+
+
+def without_effects(formula: Formula) -> Formula:
+    """The other terms. If the effects span a constant it is among them, so that dummies lose their base level."""
+    exogenous = formula.exogenous
+    if any(effect.has_intercept for effect in absorbed_effects(formula)):
+        exogenous = (Term(), *(term for term in exogenous if term.factors))
+    return replace(formula, exogenous=exogenous, effects=())

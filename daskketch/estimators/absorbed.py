@@ -1,0 +1,178 @@
+"""OLS and 2SLS on all rows with absorbed effects: `feols`.
+
+The first pass gives the demeaned cross-products as a difference, and so the coefficients to many digits. The
+second sums the cross-products of the demeaned rows themselves, and the scores of the first pass's residuals.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from daskketch.absorption import scores
+from daskketch.absorption.absorber import Settings, count_parameters
+from daskketch.absorption.tables import count_variables
+from daskketch.compressed import ColumnTotals, Compressed, SketchKind
+from daskketch.design.basis import Basis
+from daskketch.design.coding import Column
+from daskketch.design.effects import without_effects
+from daskketch.design.model import Model, base_columns, stored_precision
+from daskketch.errors import SketchError, listing, warn
+from daskketch.estimators.absorbing import Absorption
+from daskketch.estimators.fitted_effects import FittedEffects, effects_in
+from daskketch.estimators.job import Job
+from daskketch.estimators.regression import Regression, check_response
+from daskketch.estimators.sketched import spec_for
+from daskketch.inference.blocks import OFFSET_ROUNDING
+from daskketch.inference.covariances import Setting, choose
+from daskketch.inference.estimation import estimate, residuals_to_score
+from daskketch.inference.problem import AbsorbedScores, Problem
+from daskketch.inference.results import FitOptions
+from daskketch.inference.solution import Solution, solve
+from daskketch.reductions.gram.triangle import semidefinite_root
+from daskketch.storage.record import Record
+
+# A column is collinear if the effects and the earlier columns leave less than this share of its norm.
+_COLLINEAR = 1e-6
+# The scores are gathered again if the second pass moves a residual by more than this share of its norm.
+_RESIDUAL_DRIFT = 1e-6
+
+
+def fit_absorbed(job: Job, settings: Settings) -> Regression:
+    formula, n_ways = job.design.formula, len(job.design.clusters)
+    setting = Setting.of(SketchKind.EXACT, n_ways, None, bool(formula.endogenous), True)
+    options = choose(setting, **job.options.of_fit)
+    absorption = Absorption.of(job, lambda basis: _roles(job, basis)[0], settings)
+    design, tally, solved = absorption.design, absorption.tally, absorption.solved
+
+    roles = _roles(job, tally.basis)[1]
+    solution, found = _solve_with_scores(absorption, roles, options)
+    problem, fit = solution.problem, solution.fits[0]
+    record = Record(spec_for(job), design, tally.basis, problem.data, tally.n_dropped, job.provenance(0))
+    for message in record.warnings:
+        warn(message)
+
+    weight, total, squares = found.response_moments
+    centred = any(effect.has_intercept for effect in solved.effects) or "Intercept" in problem.names[1:]
+    unexplained = fit.rss / (squares - centred * total**2 / weight)
+    effects = FittedEffects(
+        design.effects,
+        effects_in(solved, fit.residual_weights[1:]),
+        solved.n_singletons,
+        solved.convergence,
+        rsquared_within=1 - fit.rss / found.cross[0, 0],
+        rsquared_adj=1 - unexplained * (solved.nobs - centred) / fit.df,
+    )
+    result = replace(estimate(solution, options), rsquared=1 - unexplained)
+    regression = Regression(record, formula, problem, result, "exact", job.dataset.reads.passes, effects)
+    dropped = _dropped(problem, result.dropped + result.dropped_instruments)
+    return regression.with_warnings(*formula.warnings, *record.warnings, *dropped)
+
+
+def _roles(job: Job, basis: Basis) -> tuple[list[Column], list[tuple[int, ...]]]:
+    """The columns to demean, the response first, and the problem's positions for the three other roles."""
+    formula = without_effects(job.design.formula)
+    model = Model.of(formula, basis)
+    check_response(formula, model)
+    spanned = any(effect.has_intercept for effect in job.design.effects)
+    columns, roles = list(model.response), []
+    for role in (model.exogenous[spanned:], model.endogenous, model.instruments):
+        roles.append(tuple(range(1 + len(columns), 1 + len(columns) + len(role))))
+        columns += role
+    if not roles[0] + roles[1]:
+        raise SketchError(f"{formula.text!r} has no regressor beside the effects. Put one before the bar.")
+    return columns, roles
+
+
+def _solve_with_scores(
+    absorption: Absorption, roles: Sequence[tuple[int, ...]], options: FitOptions
+) -> tuple[Solution, scores.Scores]:
+    solution = solve(_pose(absorption, roles, absorption.solved.within), options)
+    while True:
+        scored = _residuals(solution, options)
+        found = absorption.scores(scored[1:])
+        solution = solve(_pose(absorption, roles, found.cross), options)
+        rows, wanted = solution.problem.data.rows, _residuals(solution, options)
+        gaps = np.linalg.norm((rows @ wanted)[:, :, None] - (rows @ scored)[:, None], axis=0)
+        allowed = _RESIDUAL_DRIFT * np.linalg.norm(rows @ wanted, axis=0)
+        allowed += 1e-12 * np.linalg.norm(rows, axis=0) @ np.abs(wanted)  # for a perfect fit
+        if (gaps.min(axis=1, initial=np.inf) <= allowed).all():
+            break
+    solved, nearest = absorption.solved, gaps.argmin(axis=1) if gaps.size else []
+    gathered = AbsorbedScores(
+        wanted,
+        [[_root(meats[k]) for k in nearest] for meats in found.meats],
+        tuple(found.n_clusters),
+        count_parameters(solved.effects, solved.n_levels, found.nested.any(axis=1)),
+    )
+    return replace(solution, problem=replace(solution.problem, scores=gathered)), found
+
+
+def _residuals(solution: Solution, options: FitOptions) -> np.ndarray:
+    residuals = residuals_to_score(solution, options)
+    return np.zeros((len(solution.problem.names), 0)) if residuals is None else residuals
+
+
+def _root(meat: np.ndarray) -> np.ndarray:
+    """F with F'F = meat, and a first column of zeros for the constant."""
+    return np.pad(semidefinite_root(meat.copy(), np.sqrt(meat.diagonal()), 1e-15), ((0, 0), (1, 0)))
+
+
+def _pose(absorption: Absorption, roles: Sequence[tuple[int, ...]], cross: np.ndarray) -> Problem:
+    """The regression among the demeaned columns. The constant leads them, but is no regressor."""
+    solved, design, columns = absorption.solved, absorption.design, absorption.columns
+    first, basis, formula = count_variables(solved.effects), absorption.tally.basis, without_effects(design.formula)
+    norms, weight = np.sqrt(solved.cross.diagonal()[first:].clip(0)), float(solved.cross[0, 0])
+    stored = OFFSET_ROUNDING + stored_precision(formula, basis, list(columns))[0]
+    rounding = _COLLINEAR * norms + stored * (norms + np.abs(solved.origin[first:]) * np.sqrt(weight))
+    varies = cross.diagonal() > rounding**2
+    root = semidefinite_root(cross * np.outer(varies, varies), norms, (_COLLINEAR / 10) ** 2)
+    rows = np.zeros((1 + len(columns),) * 2)
+    rows[0, 0], rows[1 : 1 + len(root), 1:] = np.sqrt(weight), root
+
+    nobs, names = solved.nobs, ("Intercept", *(column.name for column in columns))
+    weight = nobs if design.frequency else weight
+    totals = ColumnTotals(nobs, weight, design.frequency, weight * np.eye(len(rows))[0], np.full(len(rows), nobs), None)
+    absorbed_df = count_parameters(solved.effects, solved.n_levels, [False] * len(solved.effects))
+    data = Compressed(
+        SketchKind.EXACT, rows, np.array([0, len(rows)]), totals,
+        rounding_error=np.r_[0, rounding], absorbed_df=absorbed_df,
+    )  # fmt: skip
+    exogenous, endogenous, instruments = roles
+    bases = frozenset(1 + at for at in base_columns(formula, basis, list(columns)))
+    problem = Problem(data, names, 1, exogenous, endogenous, instruments, len(design.clusters), bases=bases)
+    _check_variation(problem, np.r_[True, varies])
+    return problem
+
+
+def _check_variation(problem: Problem, varies: np.ndarray) -> None:
+    names, data = problem.names, problem.data
+    if not varies[problem.response]:
+        raise SketchError(
+            f"The effects absorb the response {names[problem.response]!r}: there is nothing left to explain."
+        )
+    regressors = problem.endogenous or problem.exogenous
+    if not varies[list(regressors)].any():
+        raise SketchError(
+            f"No {'endogenous ' * bool(problem.endogenous)}regressor is left: the effects absorb "
+            f"{listing(names[at] for at in regressors)}. A regressor must vary within their levels."
+        )
+    width = np.count_nonzero(varies[list(problem.exogenous + problem.instruments)])
+    if data.totals.nobs <= data.absorbed_df + width:
+        raise SketchError(
+            f"The data have {data.totals.nobs:,} rows after singletons: too few for {data.absorbed_df:,} effects "
+            f"and {width:,} other columns. Absorb fewer or coarser effects."
+        )
+
+
+def _dropped(problem: Problem, dropped: Sequence[int]) -> list[str]:
+    absorbed = [at for at in dropped if not problem.data.rows[:, at].any()]
+    reasons = (
+        (absorbed, "does not vary within the levels of the effects"),
+        ([at for at in dropped if at not in absorbed], "is collinear with the effects and the other terms"),
+    )
+    return [
+        f"{listing(problem.names[at] for at in columns)} {reason}, and was dropped."
+        for columns, reason in reasons
+        if columns
+    ]
