@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from daskketch.api.array_estimators import Sketched2SLS, SketchedOLS
     from daskketch.api.entry import iv, ols, refine, sketch
     from daskketch.api.fit import Fit
+    from daskketch.api.panels import feols
     from daskketch.api.plots import plot_coefficients, plot_errors, plot_event_study, plot_sketches
     from daskketch.api.saved import load, merge, update
     from daskketch.api.sketches import Sketch
@@ -22,6 +23,7 @@ _HOMES = {
     "Sketched2SLS": "api.array_estimators",
     "SketchedOLS": "api.array_estimators",
     "refine": "api.entry",
+    "feols": "api.panels",
     "iv": "api.entry",
     "load": "api.saved",
     "merge": "api.saved",
@@ -42,6 +44,7 @@ __all__ = [
     "Sketched2SLS",
     "SketchedOLS",
     "__version__",
+    "feols",
     "iv",
     "load",
     "merge",

@@ -12,7 +12,7 @@ import pandas as pd
 from daskketch.api.instruments import InstrumentTests
 from daskketch.api.signatures import takes_options
 from daskketch.design.restrictions import restrictions
-from daskketch.errors import warn
+from daskketch.errors import SketchError, warn
 from daskketch.estimators.options import Options
 from daskketch.estimators.predict import predict
 from daskketch.estimators.regression import Regression
@@ -26,7 +26,7 @@ from daskketch.report.summary import Summary
 
 
 class Fit(InstrumentTests, maketables.Plugin):
-    """The result of `ols` or `iv`, under statsmodels' names.
+    """The result of `ols`, `iv` or `feols`, under statsmodels' names.
 
     Attributes
     ----------
@@ -42,6 +42,12 @@ class Fit(InstrumentTests, maketables.Plugin):
         The covariance behind the standard errors.
     warnings : tuple of str
         Every warning that applies to this fit.
+    rsquared_within, rsquared_adj : float or None
+        With absorbed effects: the R² of the demeaned regression, and the whole R² adjusted for all parameters.
+    n_singletons : int
+        The rows that `feols` dropped because the effects fit them exactly. They are not in `nobs`.
+    n_levels, n_clusters : dict
+        With absorbed effects: the levels of each effect and the clusters in each column, after singletons.
 
     Examples
     --------
@@ -68,7 +74,14 @@ class Fit(InstrumentTests, maketables.Plugin):
         self.endog_names: str = formula.response[0].name
         self.cov_type: str = estimate.options.cov
         self.warnings: tuple[str, ...] = estimate.warnings
-        self.passes: int | None = regression.passes  # over the data, if this is the result of `refine`
+        self.passes: int | None = regression.passes  # over the data, if this is the result of `refine` or `feols`
+        absorbed = regression.absorbed
+        self.rsquared_within: float | None = absorbed.rsquared_within if absorbed else None
+        self.rsquared_adj: float | None = absorbed.rsquared_adj if absorbed else None
+        self.n_singletons: int = absorbed.n_singletons if absorbed else 0
+        self.n_levels: dict[str, int] = absorbed.n_levels if absorbed else {}
+        self.n_clusters: dict[str, int] | None = dict(absorbed.n_clusters) if absorbed else None
+        self.converged: bool = True  # a solver that fails raises an error
 
     @property
     def params(self) -> pd.Series:
@@ -122,6 +135,28 @@ class Fit(InstrumentTests, maketables.Plugin):
         names = self._names[len(self._names) - len(tests) :]
         columns = ["f_stat", "p_value", "df_num", "df_denom", "partial_rsquared", "effective_f"]
         return pd.DataFrame(rows, index=names, columns=columns)
+
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """The effects that `feols` absorbed, for the levels that remain after singletons.
+
+        The first effect holds the constant, and each later one has a mean of zero over its levels. Where the
+        levels fall into groups that no row connects, only differences within a group are identified.
+
+        Returns
+        -------
+        dict of Series
+            One for each effect, indexed by its identifiers. The slopes of ``a[x]`` are under ``"a[[x]]"``.
+
+        Examples
+        --------
+        >>> import pandas as pd, daskketch as dsk
+        >>> data = pd.DataFrame({"firm": list("aaabbb"), "x": [0, 1, 2, 0, 1, 2], "y": [1, 3, 2, 5, 5, 8]})
+        >>> dsk.feols("y ~ x | firm", data).fixed_effects()["firm"].round(1).to_dict()
+        {'a': 1.0, 'b': 5.0}
+        """
+        if self._regression.absorbed is None:
+            raise SketchError("This fit absorbed no effects. Use feols, with the effects after a bar.")
+        return self._regression.absorbed.labelled()
 
     def diagnostics(self) -> pd.DataFrame:
         """For each sketch and their stack: rank, distortion, and the worst-case bound on ‖β − the full fit‖.

@@ -134,7 +134,7 @@ def check_padding(design: Design, observed: Observed) -> None:
 
 
 def _identifiers(design: Design) -> list[str]:
-    factors = [factor for factor in design.factors.values() if factor.as_levels and factor.is_column]
+    factors = [f for f in (*design.factors.values(), *design.identifiers) if f.as_levels and f.is_column]
     return list(dict.fromkeys(factor.columns[0] for factor in [*factors, *design.clusters]))
 
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from daskketch.design.coding import c_options
+from daskketch.design.effects import AbsorbedEffect, absorbed_effects, without_effects
 from daskketch.design.expressions.row_wise import check_code
 from daskketch.design.expressions.transforms import States
-from daskketch.design.terms import Factor, Formula
+from daskketch.design.terms import Factor, Formula, Term
 from daskketch.errors import SketchError
 from daskketch.sources.base import Kind, Request
 
@@ -23,17 +24,36 @@ class Design:
     missing: str = "drop"
     states: States = field(default_factory=dict)
     text: frozenset[str] = frozenset()  # the columns that hold levels in the source at hand
+    absorbs: bool = False  # the terms after the bar are absorbed, and get no columns
+
+    @cached_property
+    def effects(self) -> tuple[AbsorbedEffect, ...]:
+        return absorbed_effects(self.formula) if self.absorbs else ()
+
+    @cached_property
+    def identifiers(self) -> list[Factor]:
+        """Of the absorbed effects. They are read as clusters are, and are not among `factors`."""
+        return list({factor.code: factor for effect in self.effects for factor in effect.identifiers}.values())
+
+    @cached_property
+    def slopes(self) -> list[Term]:
+        return [slope for effect in self.effects for slope in effect.slopes]
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        """Those that get columns."""
+        return (without_effects(self.formula) if self.absorbs else self.formula).terms
 
     @cached_property
     def factors(self) -> Mapping[Variable, Factor]:
-        return {(factor.code, factor.as_levels): factor for factor in self.formula.factors()}
+        return {(f.code, f.as_levels): f for term in (*self.terms, *self.slopes) for f in term.factors}
 
     @cached_property
     def products(self) -> list[tuple[str, tuple[Variable, ...]]]:
         """The name and the variables of each distinct term but the constant."""
         distinct = {
             tuple(sorted({(factor.code, factor.as_levels) for factor in term.factors})): term.name
-            for term in self.formula.terms
+            for term in self.terms
         }
         return [(name, variables) for variables, name in distinct.items() if variables]
 
@@ -47,7 +67,7 @@ class Design:
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
-        factors = [*self.factors.values(), *filter(None, (self.weights, *self.clusters))]
+        factors = [*self.factors.values(), *self.identifiers, *filter(None, (self.weights, *self.clusters))]
         return tuple(dict.fromkeys(column for factor in factors for column in factor.columns))
 
     @property
@@ -68,7 +88,7 @@ class Design:
                 raise SketchError(
                     f"The column {name!r} holds nested values, which cannot enter a model. Flatten it."
                 )
-        for factor in self.factors.values():
+        for factor in (*self.factors.values(), *self.identifiers):
             if not factor.is_column:
                 check_code(factor)
         for factor in self.formula.factors():

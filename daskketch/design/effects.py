@@ -2,7 +2,28 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+import pyarrow as pa
+
 from daskketch.design.terms import Factor, Formula, Term
+from daskketch.sources.numerals import Numerals
+
+
+@dataclass(frozen=True, slots=True)
+class Identifiers:
+    """One identifier column in some rows: a 64-bit word for each value, and the values as they were stored."""
+
+    words: np.ndarray  # int64
+    column: pa.Array
+
+    @classmethod
+    def of(cls, hashes: np.ndarray, column: pa.Array | np.ndarray | Numerals) -> "Identifiers":
+        stored = column.text if isinstance(column, Numerals) else column
+        return cls(hashes.view(np.int64), stored if isinstance(stored, pa.Array) else pa.array(stored))
+
+    @property
+    def are_words(self) -> bool:
+        return pa.types.is_integer(self.column.type) and self.column.type != pa.uint64()
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,10 @@ from daskketch.design import data_warnings, values
 from daskketch.design.basis import Cell, Observed, Suffix
 from daskketch.design.clusters import cluster_hashes
 from daskketch.design.design import Design, Variable
+from daskketch.design.effects import Identifiers, plain_name
 from daskketch.design.expressions.evaluation import Array, evaluate
 from daskketch.design.syntax import columns_ranked, reference
-from daskketch.design.terms import Factor
+from daskketch.design.terms import Factor, Term
 from daskketch.design.values import Coded
 from daskketch.errors import SketchError, listing
 from daskketch.sources.base import Fact, Kind, Piece
@@ -94,6 +95,7 @@ class Rows:
             ):
                 self._settle(variable, factor)
         self.clusters = [self._read_clusters(factor) for factor in design.clusters]
+        self.identifiers = {factor.code: self._read_identifiers(factor) for factor in design.identifiers}
 
         self.keep: np.ndarray | None = piece.selected
         n_selected = self._count_kept()
@@ -254,11 +256,7 @@ class Rows:
         if factor.is_column and not factor.as_levels:
             self._note_meaning(factor, columns[0])
         if not factor.is_column:
-            self._note_inputs(factor, columns)
-            self._note_ranks(factor, columns)
-            named = zip(factor.columns, columns, strict=True)
-            columns = [values.plain(with_all_digits(self.piece, name, column)) for name, column in named]
-            outputs, missing = evaluate(factor, columns, self.design.states, self._counted)
+            outputs, missing = self._evaluate(factor, columns)
         single = outputs.get(None)
         if single is not None and (factor.as_levels or values.kind_of_values(single) is Kind.LEVELS):
             return self._levels(factor, single, missing)
@@ -273,6 +271,13 @@ class Rows:
             for column in columns:
                 self._note_rounding(factor.code, column)
         return found, missing
+
+    def _evaluate(self, factor: Factor, columns: list[Array]) -> tuple[dict[Suffix, Array], np.ndarray | None]:
+        self._note_inputs(factor, columns)
+        self._note_ranks(factor, columns)
+        named = zip(factor.columns, columns, strict=True)
+        columns = [values.plain(with_all_digits(self.piece, name, column)) for name, column in named]
+        return evaluate(factor, columns, self.design.states, self._counted)
 
     def _levels(
         self, factor: Factor, column: Array, missing: np.ndarray | None
@@ -332,6 +337,35 @@ class Rows:
         hashes, missing = cluster_hashes(column)
         self._note_missing(missing, factor)
         return hashes
+
+    def _read_identifiers(self, factor: Factor) -> Identifiers:
+        column: Array | Numerals
+        if factor.is_column:
+            column, absent = self._identifiers(factor, self._column(factor.columns[0], spell_uuids=False)), None
+        else:
+            outputs, absent = self._evaluate(factor, [self._column(name) for name in factor.columns])
+            if list(outputs) != [None]:
+                raise SketchError(f"The effect {plain_name(factor)!r} must give one column of identifiers.")
+            column = outputs[None]
+        if not isinstance(column, Numerals) and (style := _cluster_style(column)):
+            self.observed.note_style(f"The effect {plain_name(factor)!r}", style, self.piece.origin)
+        hashes, missing = cluster_hashes(column)
+        self._note_missing(values.either(missing, absent), factor)
+        return Identifiers.of(hashes, column)
+
+    def slope(self, term: Term) -> np.ndarray:
+        """The variable of a varying slope."""
+        parts = []
+        for factor in term.factors:
+            found = self._values((factor.code, False))
+            if not isinstance(found, dict) or len(found) != 1:
+                raise SketchError(
+                    f"A varying slope needs one numeric column, which {factor.name!r} is not. For an effect of "
+                    "each combination of levels, write a^b."
+                )
+            parts += found.values()
+            self._refuse(np.isinf(parts[-1]), factor, "is infinite", _NO_INFINITY)
+        return reduce(_multiply, parts)
 
     def _among_kept(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.keep is None else rows & self.keep

@@ -83,7 +83,8 @@ class Session:
         if listener := self._listeners.get(event[1]["pass"]):
             listener(event[1])
 
-    def compute(self, client: Any, root: Any, work: Work, bar: Progress) -> Any:
+    def compute(self, client: Any, root: Callable[[], Any], work: Work, bar: Progress) -> Any:
+        """The result of the task that `root` gives. It is called once `work` has its link to the driver."""
         token, ended, errors = uuid.uuid4().hex, threading.Event(), []
 
         def listen(news: Mapping[str, Any]) -> None:
@@ -93,7 +94,7 @@ class Session:
                 ended.set()
 
         work.link, self._listeners[token] = _WorkerLink(self.topic, token, bar.shown), listen
-        future = client.compute(root, optimize_graph=False)
+        future = client.compute(root(), optimize_graph=False)
         try:
             future.add_done_callback(lambda _: ended.set())
             with _outside_the_thread_pool():

@@ -2,8 +2,9 @@
 
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -56,13 +57,16 @@ class Dataset:
                 results = work.combine([work.read(parts)])
             else:
                 results = _run_locally(self._tree(work, parts, self.threads()), work, bar, source.on_driver)
-        self.reads.passes += 1
-        self.reads.nbytes += sum(part.nbytes for part in parts)
+        self.count_pass(parts)
         if (
             saved_pass
         ):  # so that a rerun gives later passes the very same numbers, and finds their results too
             saved_pass.put(None, results)
         return results
+
+    def count_pass(self, parts: Sequence[Part]) -> None:
+        self.reads.passes += 1
+        self.reads.nbytes += sum(part.nbytes for part in parts)
 
     def parts_for(self, request: Request) -> Sequence[Part]:
         return self.source.parts(request) if self.parts is None else self.parts
@@ -77,7 +81,7 @@ class Dataset:
         from daskketch.engine.cluster import explaining_faults
 
         with explaining_faults():
-            session, threads, room = _prepared(client)
+            session, threads, room = prepared(client)
             if self.source.lazy and not client.nthreads():
                 # A collection's own tasks are in no envelope, so the first worker is tried with one that is.
                 delayed(Envelope(int, "check"), name="daskketch-check")().compute(scheduler=client)
@@ -87,7 +91,7 @@ class Dataset:
             ]
             for fold in work.folds:
                 fold.nbytes(fold.least_width)
-            return session.compute(client, self._tree(work, parts, threads), work, bar)
+            return session.compute(client, partial(self._tree, work, parts, threads), work, bar)
 
     def _tree(self, work: Work, parts: Sequence[Part], threads: int) -> Any:
         spans = None
@@ -113,7 +117,7 @@ class Dataset:
         from daskketch.engine.cluster import explaining_faults
 
         with explaining_faults():
-            return _survey(task, parts, _prepared(client)[1], client)
+            return _survey(task, parts, prepared(client)[1], client)
 
     def active_client(self) -> Any:
         """None for rows that are already in this process: sending them would cost more than sketching them."""
@@ -137,10 +141,10 @@ class Dataset:
         client = self.active_client()
         if client is None:
             return dask.config.get("num_workers", None) or CPU_COUNT
-        return _prepared(client)[1]
+        return prepared(client)[1]
 
 
-def _prepared(client: Any) -> tuple[Any, int, int | None]:
+def prepared(client: Any) -> tuple[Any, int, int | None]:
     """The session on a cluster that passed its checks, its threads, and the room for an accumulator."""
     from daskketch.engine.cluster import session_of
 
@@ -175,12 +179,24 @@ class _ThreadLink(Link):
 def _run_locally(root: Any, work: Work, bar: Progress, on_driver: bool) -> list[Partial]:
     import dask
 
-    named = dask.config.get("scheduler", None)
-    scheduler = named if named in ("sync", "synchronous", "single-threaded") else "threads"
+    named, scheduler = dask.config.get("scheduler", None), local_scheduler()
     if named and not on_driver and named not in (scheduler, "threading"):
         return root.compute(optimize_graph=False)
+    with local_link(work, bar):
+        return root.compute(scheduler=scheduler, optimize_graph=False)
+
+
+def local_scheduler() -> str:
+    import dask
+
+    named = dask.config.get("scheduler", None)
+    return named if named in ("sync", "synchronous", "single-threaded") else "threads"
+
+
+@contextmanager
+def local_link(work: Work, bar: Progress) -> Iterator[None]:
     work.link = link = _ThreadLink(bar)
     try:
-        return root.compute(scheduler=scheduler, optimize_graph=False)
+        yield
     finally:
         link.ended.set()

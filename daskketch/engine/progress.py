@@ -47,3 +47,26 @@ class Progress:
             self.done(*self._left)
         if self._bar is not None:
             self._bar.close()
+
+
+class Iterations:
+    """Counts a solver's steps, whose total is not known."""
+
+    def __init__(self, title: str, progress: bool | None) -> None:
+        self._bar: Any = None
+        if wanted(progress):
+            from tqdm import tqdm
+
+            self._bar = tqdm(desc=title, unit=" steps", delay=0 if progress else 1)
+
+    def step(self, state: str) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix_str(state, refresh=False)
+            self._bar.update()
+
+    def __enter__(self) -> "Iterations":
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        if self._bar is not None:
+            self._bar.close()

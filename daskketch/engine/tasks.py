@@ -50,13 +50,13 @@ class Work:
     def __repr__(self) -> str:
         return "<daskketch pass>"
 
-    def read(self, parts: Sequence[Part]) -> list[Partial]:
+    def read(self, parts: Sequence[Part], folds: Sequence[Fold] | None = None) -> list[Partial]:
         def pieces() -> Iterator[Piece]:
             for piece in self.reader.read(parts):
                 self.link.reading(piece.part)
                 yield piece
 
-        return fold_pieces(self.folds, pieces, self.single_use)
+        return fold_pieces(folds or self.folds, pieces, self.single_use)
 
     def combine(self, results: Sequence[list[Partial]]) -> list[Partial]:
         return [fold.combine(each) for fold, each in zip(self.folds, zip(*results, strict=True), strict=True)]

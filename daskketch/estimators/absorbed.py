@@ -6,6 +6,8 @@ second sums the cross-products of the demeaned rows themselves, and the scores o
 
 from collections.abc import Sequence
 from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
@@ -20,13 +22,14 @@ from daskketch.design.model import Model, base_columns, stored_precision
 from daskketch.errors import SketchError, listing, warn
 from daskketch.estimators.absorbing import Absorption
 from daskketch.estimators.fitted_effects import FittedEffects, effects_in
+from daskketch.estimators.fitting import fit_data
 from daskketch.estimators.job import Job
-from daskketch.estimators.regression import Regression, check_response
+from daskketch.estimators.regression import Regression, check_model, check_response
 from daskketch.estimators.sketched import spec_for
 from daskketch.inference.blocks import OFFSET_ROUNDING
 from daskketch.inference.covariances import Setting, choose
 from daskketch.inference.estimation import estimate, residuals_to_score
-from daskketch.inference.problem import AbsorbedScores, Problem
+from daskketch.inference.problem import Problem, Scores, SecondPass
 from daskketch.inference.results import FitOptions
 from daskketch.inference.solution import Solution, solve
 from daskketch.reductions.gram.triangle import semidefinite_root
@@ -38,7 +41,23 @@ _COLLINEAR = 1e-6
 _RESIDUAL_DRIFT = 1e-6
 
 
-def fit_absorbed(job: Job, settings: Settings) -> Regression:
+def solver_settings(tolerance: Any, max_iterations: Any) -> Settings:
+    if not (isinstance(tolerance, Real) and 0 < float(tolerance) < 1):
+        raise SketchError(f"fixef_tol must lie between 0 and 1, as 1e-8 does, not {tolerance!r}.")
+    if isinstance(max_iterations, bool) or not isinstance(max_iterations, Integral) or int(max_iterations) < 1:
+        raise SketchError(f"fixef_maxiter must be a whole number of at least 1, not {max_iterations!r}.")
+    return Settings(float(tolerance), int(max_iterations))
+
+
+def fit_panel(job: Job, settings: Settings) -> Regression:
+    """Without effects, this is the exact fit."""
+    formula = job.design.formula
+    check_model(formula, instrumented=bool(formula.endogenous))
+    regression = _fit_absorbed(job, settings) if formula.effects else fit_data(job)
+    return replace(regression, passes=job.dataset.reads.passes)
+
+
+def _fit_absorbed(job: Job, settings: Settings) -> Regression:
     formula, n_ways = job.design.formula, len(job.design.clusters)
     setting = Setting.of(SketchKind.EXACT, n_ways, None, bool(formula.endogenous), True)
     options = choose(setting, **job.options.of_fit)
@@ -59,12 +78,13 @@ def fit_absorbed(job: Job, settings: Settings) -> Regression:
         design.effects,
         effects_in(solved, fit.residual_weights[1:]),
         solved.n_singletons,
+        {factor.name: int(n) for factor, n in zip(design.clusters, found.n_clusters, strict=False)},
         solved.convergence,
         rsquared_within=1 - fit.rss / found.cross[0, 0],
         rsquared_adj=1 - unexplained * (solved.nobs - centred) / fit.df,
     )
     result = replace(estimate(solution, options), rsquared=1 - unexplained)
-    regression = Regression(record, formula, problem, result, "exact", job.dataset.reads.passes, effects)
+    regression = Regression(record, formula, problem, result, "exact", absorbed=effects)
     dropped = _dropped(problem, result.dropped + result.dropped_instruments)
     return regression.with_warnings(*formula.warnings, *record.warnings, *dropped)
 
@@ -99,12 +119,12 @@ def _solve_with_scores(
         if (gaps.min(axis=1, initial=np.inf) <= allowed).all():
             break
     solved, nearest = absorption.solved, gaps.argmin(axis=1) if gaps.size else []
-    gathered = AbsorbedScores(
-        wanted,
-        [[_root(meats[k]) for k in nearest] for meats in found.meats],
-        tuple(found.n_clusters),
-        count_parameters(solved.effects, solved.n_levels, found.nested.any(axis=1)),
+    groupings = tuple(
+        Scores([_root(meats[k]) for k in nearest], count=count)
+        for meats, count in zip(found.meats, found.n_clusters.tolist() or [None], strict=True)
     )
+    absorbed_df = count_parameters(solved.effects, solved.n_levels, found.nested.any(axis=1))
+    gathered = SecondPass(wanted, groupings, absorbed_df) if len(nearest) else None
     return replace(solution, problem=replace(solution.problem, scores=gathered)), found
 
 

@@ -19,6 +19,7 @@ class FittedEffects:
     # For each effect, its levels' words in sorted order, and values of shape (intercept and slopes, levels).
     coefficients: Sequence[Coefficients]
     n_singletons: int
+    n_clusters: dict[str, int]
     convergence: Convergence
     rsquared_within: float
     rsquared_adj: float

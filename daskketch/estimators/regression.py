@@ -8,9 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from daskketch.design.coding import Column, coding_matrix
+from daskketch.design.effects import without_effects
 from daskketch.design.model import Model, base_columns, columns_by_term, stored_precision
 from daskketch.design.terms import Formula, Term
 from daskketch.errors import SketchError, listing
+from daskketch.estimators.fitted_effects import FittedEffects
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Estimate
 from daskketch.storage.record import Record
@@ -26,6 +28,7 @@ class Regression:
     estimate: Estimate
     method: str  # the record's, unless the fit was refined
     passes: int | None = None
+    absorbed: FittedEffects | None = None
 
     @property
     def names(self) -> Sequence[str]:
@@ -39,7 +42,7 @@ class Regression:
     @cached_property
     def terms(self) -> dict[Term, list[Column]]:
         """The columns of each regressor, with those that were dropped."""
-        return columns_by_term(self.formula, self.record.basis)
+        return columns_by_term(without_effects(self.formula) if self.absorbed else self.formula, self.record.basis)
 
     @property
     def term_names(self) -> dict[str, list[str]]:
@@ -85,14 +88,18 @@ def check_model(formula: Formula, *, instrumented: bool) -> Formula:
     return formula
 
 
-def pose(record: Record, formula: Formula) -> tuple[Model, Problem]:
-    """The regression on the record's arrays."""
-    model = Model.of(formula, record.basis)
+def check_response(formula: Formula, model: Model) -> None:
     if len(model.response) != 1 or model.response[0].name != formula.response[0].name:
         raise SketchError(
             f"The response must be one numeric column, but it gives {listing(c.name for c in model.response)}. "
             "For a yes-or-no outcome held as text, write I(column == 'yes')."
         )
+
+
+def pose(record: Record, formula: Formula) -> tuple[Model, Problem]:
+    """The regression on the record's arrays."""
+    model = Model.of(formula, record.basis)
+    check_response(formula, model)
     columns = model.columns
     data = record.compressed.combined(coding_matrix(columns, len(record.basis.cells)))
     if record.basis.rounding.any():

@@ -1,10 +1,12 @@
 """The rows that an operator absorbs, as columns with positions."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+
+from daskketch.design.effects import Identifiers
 
 
 @dataclass(slots=True)
@@ -54,3 +56,6 @@ class Batch:
     # A list of `Slab` if the operator takes whole rows. Otherwise it decodes as it goes, and runs once.
     # The constant comes first, in slot 0.
     slabs: Iterable[Any]
+    # Where effects are absorbed: their identifiers by the code of each factor, and their slopes' variables.
+    identifiers: Mapping[str, Identifiers] = field(default_factory=dict)
+    slopes: Sequence[np.ndarray] = ()
