@@ -215,8 +215,8 @@ def test_meats_and_nesting_match_sums_over_rows(n_ways, weighting):
     residuals = np.random.default_rng(4).standard_normal((5, 1 + n_ways % 2))
 
     def gather(rows, projection):
-        gatherer, block = scores.ScoreGatherer(projection, residuals, n_ways), data.block(rows)
-        gatherer.add(projection.demean(block), block.weights, block.repeats, [c[rows] for c in clusters])
+        gatherer = scores.ScoreGatherer(projection, residuals, n_ways, np.zeros((3, n_ways), bool))
+        gatherer.add(data.block(rows), [each[rows] for each in clusters])
         return gatherer.finish()
 
     partials = [GRAPH.call(gather, *each) for each in zip(data.spans(), absorbed.projections(), strict=True)]
@@ -226,10 +226,11 @@ def test_meats_and_nesting_match_sums_over_rows(n_ways, weighting):
     values = data.by_dummies()[rows]
     weighted = values * (data.weights[rows, None] if weighting == "analytic" else 1)
     table = pd.DataFrame(np.hstack([weighted * errors[:, None] for errors in (values @ residuals).T]))
-    sums = [table.groupby([clusters[w][rows] for w in ways]).sum() for ways in scores.groupings(n_ways)]
-    for meat, truth in zip(found.meats, sums or [table], strict=True):
-        np.testing.assert_allclose(meat, truth.T @ truth, atol=1e-6 * meat.max())
-    assert (found.nobs, found.n_clusters) == (len(rows), [len(each) for each in sums])
+    sums = [table.groupby(each[rows]).sum() for each in clusters]
+    for meats, truth in zip(found.meats, sums or [table], strict=True):
+        blocks = np.split(truth.to_numpy(), len(meats), axis=1)
+        np.testing.assert_allclose(meats, [each.T @ each for each in blocks], atol=1e-6 * meats.max())
+    assert (found.nobs, list(found.n_clusters)) == (len(rows), [len(each) for each in sums])
     assert np.argwhere(found.nested).tolist() == [[0, 0]][:n_ways]
 
 
