@@ -85,6 +85,9 @@ class Compressed:
     # rows. Under frequency weights, the rows' own are weighted for their scores, and are never the first.
     band_moments: tuple[BandMoments, ...] = ()
 
+    # The parameters of the fixed effects that were subtracted from every column but the constant.
+    absorbed_df: int = 0
+
     @property
     def J(self) -> int:
         return len(self.bounds) - 1

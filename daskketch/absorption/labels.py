@@ -6,7 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 
-def labels_at(identifiers: Sequence[pa.Array], coded_rows: slice | np.ndarray, codes: np.ndarray, first: int, end: int) -> pa.Table:
+def labels_at(
+    identifiers: Sequence[pa.Array], coded_rows: slice | np.ndarray, codes: np.ndarray, first: int, end: int
+) -> pa.Table:
     """The identifiers of the codes from `first` to `end`, all of which occur in `codes`."""
     new_rows = np.flatnonzero(codes >= first)
     rows = np.empty(end - first, np.int64)

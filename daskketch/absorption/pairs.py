@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskketch.kernels.jit import frozen
 from daskketch.kernels import sparse
+from daskketch.kernels.jit import frozen
 
 _SAMPLED_ROWS = 1000
 

@@ -29,7 +29,9 @@ class Scores:
     nobs: int
     cross: np.ndarray
     response_moments: np.ndarray  # weighted sums of 1, y and y², for the first column less its origin
-    meats: np.ndarray  # (groupings, residuals, columns, columns); without clusters, the rows are the one grouping
+    meats: (
+        np.ndarray
+    )  # (groupings, residuals, columns, columns); without clusters, the rows are the one grouping
     n_clusters: np.ndarray  # for each grouping
     nested: np.ndarray  # (effects, cluster variables): whether each level lies within one cluster
 
@@ -66,7 +68,10 @@ class ScoreGatherer:
         self.sums = [np.zeros((0, residuals.size)) for _ in range(n_groupings)]
         self.nested = np.ones_like(surely_nested)
         self.memberships = {
-            (e, way): (np.zeros(projection.indexes[e].size, bool), np.empty(projection.indexes[e].size, np.int64))
+            (e, way): (
+                np.zeros(projection.indexes[e].size, bool),
+                np.empty(projection.indexes[e].size, np.int64),
+            )
             for e, way in np.argwhere(~surely_nested).tolist()
         }
 
@@ -80,7 +85,11 @@ class ScoreGatherer:
         self.nobs += len(values) if repeats is None else int(repeats.sum())
         self.cross += cross_products(values, weights)
         weighted = response if weights is None else weights * response
-        self.response_moments += len(values) if weights is None else weights.sum(), weighted.sum(), weighted @ response
+        self.response_moments += (
+            len(values) if weights is None else weights.sum(),
+            weighted.sum(),
+            weighted @ response,
+        )
 
         errors = self.residuals.T @ values.T
         if weights is not None:
@@ -96,7 +105,9 @@ class ScoreGatherer:
     def _add_clusters(self, values: np.ndarray, errors: np.ndarray, groups: Sequence[np.ndarray]) -> None:
         scale = frozen(errors[0]) if len(errors) == 1 else None
         if scale is None:
-            values = np.einsum("kn,nd->nkd", errors, values, order="C").reshape(len(values), self.residuals.size)
+            values = np.einsum("kn,nd->nkd", errors, values, order="C").reshape(
+                len(values), self.residuals.size
+            )
         for at, (words, index) in enumerate(zip(groups, self.indexes, strict=True)):
             codes = index.add(words)
             self.sums[at] = with_room(self.sums[at], index.size)
@@ -154,7 +165,9 @@ def _complete_clusters(*shares: PartialScores) -> Scores:
         for rows, (_, values) in zip(codes, parts, strict=True):
             add_rows(rows, frozen(values), None, sums)
         totals.n_clusters[at] = size
-        for meat, scores in zip(totals.meats[at], sums.reshape(size, *totals.meats.shape[1:3]).swapaxes(0, 1), strict=True):
+        for meat, scores in zip(
+            totals.meats[at], sums.reshape(size, *totals.meats.shape[1:3]).swapaxes(0, 1), strict=True
+        ):
             meat += scores.T @ scores
     for e, way in filter(totals.nested.__getitem__, shares[0].memberships):
         parts = tuple(share.memberships[e, way] for share in shares)

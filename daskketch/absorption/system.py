@@ -20,8 +20,8 @@ import scipy.sparse
 
 from daskketch.absorption.pairs import Pairs
 from daskketch.absorption.tables import Effect, Levels, count_variables
-from daskketch.kernels.jit import frozen
 from daskketch.kernels import sparse
+from daskketch.kernels.jit import frozen
 
 _COLLINEAR = 1e-11  # a variable is constant in a level if the earlier ones leave this share of its squares
 

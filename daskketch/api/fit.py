@@ -74,7 +74,9 @@ class Fit(InstrumentTests, maketables.Plugin):
         self.endog_names: str = formula.response[0].name
         self.cov_type: str = estimate.options.cov
         self.warnings: tuple[str, ...] = estimate.warnings
-        self.passes: int | None = regression.passes  # over the data, if this is the result of `refine` or `feols`
+        self.passes: int | None = (
+            regression.passes
+        )  # over the data, if this is the result of `refine` or `feols`
         absorbed = regression.absorbed
         self.rsquared_within: float | None = absorbed.rsquared_within if absorbed else None
         self.rsquared_adj: float | None = absorbed.rsquared_adj if absorbed else None

@@ -33,7 +33,9 @@ class Design:
     @cached_property
     def identifiers(self) -> list[Factor]:
         """Of the absorbed effects. They are read as clusters are, and are not among `factors`."""
-        return list({factor.code: factor for effect in self.effects for factor in effect.identifiers}.values())
+        return list(
+            {factor.code: factor for effect in self.effects for factor in effect.identifiers}.values()
+        )
 
     @cached_property
     def slopes(self) -> list[Term]:

@@ -272,7 +272,9 @@ class Rows:
                 self._note_rounding(factor.code, column)
         return found, missing
 
-    def _evaluate(self, factor: Factor, columns: list[Array]) -> tuple[dict[Suffix, Array], np.ndarray | None]:
+    def _evaluate(
+        self, factor: Factor, columns: list[Array]
+    ) -> tuple[dict[Suffix, Array], np.ndarray | None]:
         self._note_inputs(factor, columns)
         self._note_ranks(factor, columns)
         named = zip(factor.columns, columns, strict=True)
@@ -341,7 +343,10 @@ class Rows:
     def _read_identifiers(self, factor: Factor) -> Identifiers:
         column: Array | Numerals
         if factor.is_column:
-            column, absent = self._identifiers(factor, self._column(factor.columns[0], spell_uuids=False)), None
+            column, absent = (
+                self._identifiers(factor, self._column(factor.columns[0], spell_uuids=False)),
+                None,
+            )
         else:
             outputs, absent = self._evaluate(factor, [self._column(name) for name in factor.columns])
             if list(outputs) != [None]:

@@ -44,7 +44,11 @@ _RESIDUAL_DRIFT = 1e-6
 def solver_settings(tolerance: Any, max_iterations: Any) -> Settings:
     if not (isinstance(tolerance, Real) and 0 < float(tolerance) < 1):
         raise SketchError(f"fixef_tol must lie between 0 and 1, as 1e-8 does, not {tolerance!r}.")
-    if isinstance(max_iterations, bool) or not isinstance(max_iterations, Integral) or int(max_iterations) < 1:
+    if (
+        isinstance(max_iterations, bool)
+        or not isinstance(max_iterations, Integral)
+        or int(max_iterations) < 1
+    ):
         raise SketchError(f"fixef_maxiter must be a whole number of at least 1, not {max_iterations!r}.")
     return Settings(float(tolerance), int(max_iterations))
 
@@ -141,7 +145,11 @@ def _root(meat: np.ndarray) -> np.ndarray:
 def _pose(absorption: Absorption, roles: Sequence[tuple[int, ...]], cross: np.ndarray) -> Problem:
     """The regression among the demeaned columns. The constant leads them, but is no regressor."""
     solved, design, columns = absorption.solved, absorption.design, absorption.columns
-    first, basis, formula = count_variables(solved.effects), absorption.tally.basis, without_effects(design.formula)
+    first, basis, formula = (
+        count_variables(solved.effects),
+        absorption.tally.basis,
+        without_effects(design.formula),
+    )
     norms, weight = np.sqrt(solved.cross.diagonal()[first:].clip(0)), float(solved.cross[0, 0])
     stored = OFFSET_ROUNDING + stored_precision(formula, basis, list(columns))[0]
     rounding = _COLLINEAR * norms + stored * (norms + np.abs(solved.origin[first:]) * np.sqrt(weight))
@@ -152,7 +160,9 @@ def _pose(absorption: Absorption, roles: Sequence[tuple[int, ...]], cross: np.nd
 
     nobs, names = solved.nobs, ("Intercept", *(column.name for column in columns))
     weight = nobs if design.frequency else weight
-    totals = ColumnTotals(nobs, weight, design.frequency, weight * np.eye(len(rows))[0], np.full(len(rows), nobs), None)
+    totals = ColumnTotals(
+        nobs, weight, design.frequency, weight * np.eye(len(rows))[0], np.full(len(rows), nobs), None
+    )
     absorbed_df = count_parameters(solved.effects, solved.n_levels, [False] * len(solved.effects))
     data = Compressed(
         SketchKind.EXACT, rows, np.array([0, len(rows)]), totals,

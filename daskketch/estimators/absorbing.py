@@ -40,7 +40,9 @@ class Absorption:
     solved: Absorbed
 
     @classmethod
-    def of(cls, job: Job, columns_of: Callable[[Basis], Sequence[Column]], settings: Settings) -> "Absorption":
+    def of(
+        cls, job: Job, columns_of: Callable[[Basis], Sequence[Column]], settings: Settings
+    ) -> "Absorption":
         """One pass, and the solver. `columns_of` gives the columns to demean, once the cells are known."""
         design = learn(job.design, job.dataset)
         fold, effects = Fold(design, Tabulation(design)), effects_of(design)
@@ -68,7 +70,9 @@ class Absorption:
 
     def scores(self, residuals: np.ndarray) -> scores.Scores:
         """One pass for the demeaned cross-products, and the scores of these combinations of the columns."""
-        found = scores.complete(self.tasks.graph, self._run(DemeanedScores(self.design, self.recipe, residuals)))
+        found = scores.complete(
+            self.tasks.graph, self._run(DemeanedScores(self.design, self.recipe, residuals))
+        )
         if found.nobs != self.solved.nobs:
             raise SketchError(_CHANGED)
         return found

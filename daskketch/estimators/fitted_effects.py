@@ -34,7 +34,11 @@ class FittedEffects:
         for effect, coefficients in zip(self.effects, self.coefficients, strict=True):
             names, labels = list(map(plain_name, effect.identifiers)), coefficients.labels
             levels = [coefficients.keys] if labels is None else [each.to_pandas() for each in labels.columns]
-            index = pd.MultiIndex.from_arrays(levels, names=names) if names[1:] else pd.Index(levels[0], name=names[0])
+            index = (
+                pd.MultiIndex.from_arrays(levels, names=names)
+                if names[1:]
+                else pd.Index(levels[0], name=names[0])
+            )
             for name, values in zip(effect.coefficient_names, coefficients.values, strict=True):
                 found[name] = pd.Series(values, index, name=name, copy=True).sort_index()
         return found

@@ -34,14 +34,18 @@ class Job:
     options: Options
 
     @classmethod
-    def of(cls, data: Any, terms: str | Sequence[str] | None, options: Options, *, absorb: bool = False) -> "Job":
+    def of(
+        cls, data: Any, terms: str | Sequence[str] | None, options: Options, *, absorb: bool = False
+    ) -> "Job":
         source = open_data(data, options)
         if options.csv and not source.inputs:
             warn("csv= is ignored, since the data are a table and not CSV files.")
         weights = None if options.weights is None else Factor.of_column(options.weights, source.schema)
         clusters = tuple(Factor.of_column(name, source.schema) for name in options.clusters)
         formula = _formula(terms, source, {options.weights, *options.clusters})
-        design = Design(formula, weights, clusters, options.weight_kind == "frequency", options.missing, absorbs=absorb)
+        design = Design(
+            formula, weights, clusters, options.weight_kind == "frequency", options.missing, absorbs=absorb
+        )
         if len(design.products) >= MAX_COLUMNS:
             raise SketchError(
                 f"There are {len(design.products):,} terms, and a sketch holds at most {MAX_COLUMNS:,} columns."

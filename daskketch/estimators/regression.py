@@ -42,7 +42,9 @@ class Regression:
     @cached_property
     def terms(self) -> dict[Term, list[Column]]:
         """The columns of each regressor, with those that were dropped."""
-        return columns_by_term(without_effects(self.formula) if self.absorbed else self.formula, self.record.basis)
+        return columns_by_term(
+            without_effects(self.formula) if self.absorbed else self.formula, self.record.basis
+        )
 
     @property
     def term_names(self) -> dict[str, list[str]]:

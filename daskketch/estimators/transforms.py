@@ -45,7 +45,9 @@ def learn(design: Design, dataset: Dataset) -> Design:
     """The design with a state for every call that lacks one."""
     states = dict(design.states)
     calls = {
-        code: call for code, call in stateful_calls([*design.factors.values(), *design.identifiers]).items() if code not in states
+        code: call
+        for code, call in stateful_calls([*design.factors.values(), *design.identifiers]).items()
+        if code not in states
     }
     if not calls:
         return design

@@ -31,7 +31,7 @@ class BlockFit:
 
     @property
     def df(self) -> int:
-        return self.block.count - self.p
+        return self.block.count - self.p - self.block.data.absorbed_df
 
     @property
     def z(self) -> np.ndarray:

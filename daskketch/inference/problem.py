@@ -22,6 +22,11 @@ class Scores:
     factors: list[np.ndarray]
     sizes: np.ndarray | None = None  # with clusters: how many rows of the data lie behind each row of F
     folded: bool = False  # the cap was passed
+    count: int | None = None  # of the clusters, if F is only a root of their meat, and has no `sizes`
+
+    @property
+    def n_clusters(self) -> int | None:
+        return self.count if self.sizes is None else int(np.count_nonzero(self.sizes))
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,8 @@ class SecondPass:
 
     residuals: np.ndarray  # (d, K) each is a combination of the problem's columns
     groupings: tuple[Scores, ...]  # by rows or clusters; or by two kinds of clusters, and then by both
+    # With absorbed effects: their parameters, less those nested in the clusters. fixest's rules then apply.
+    absorbed_df: int | None = None
 
 
 @dataclass(frozen=True)

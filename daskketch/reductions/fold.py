@@ -96,8 +96,10 @@ class Fold:
         slabs: Iterable[Any] = tally.slabs(rows, self.nbytes)
         groups = tuple(each.of(rows) for each in (*filter(None, [self.row_groups]), *reduction.groupings))
         slabs = list(slabs) if reduction.whole_rows else slabs
+        effects = rows.identifiers, [rows.slope(term) for term in self.design.slopes]
         reduction.absorb(
-            state, Batch(piece.key, piece.offset, piece.nrows, rows.keep, rows.weight, groups, slabs)
+            state,
+            Batch(piece.key, piece.offset, piece.nrows, rows.keep, rows.weight, groups, slabs, *effects),
         )
 
     def partial(self, tally: Tally, state: Any) -> Partial:

@@ -83,7 +83,10 @@ def test_the_first_stage_is_the_absorbed_regression_on_the_instruments(data, vco
     ],
 )
 def test_slopes_and_computed_identifiers_match_dummies(data, folder, effects, dummies):
-    fit, truth = dsk.feols(f"y ~ x | {effects}", folder), smf.ols(f"y ~ x + {dummies}", data).fit(cov_type="HC1")
+    fit, truth = (
+        dsk.feols(f"y ~ x | {effects}", folder),
+        smf.ols(f"y ~ x + {dummies}", data).fit(cov_type="HC1"),
+    )
     np.testing.assert_allclose(fit.params, truth.params[fit.params.index], rtol=1e-7)
     np.testing.assert_allclose(fit.bse, truth.bse[fit.params.index], rtol=1e-6)
     assert (fit.df_resid, fit.rsquared) == (truth.df_resid, pytest.approx(truth.rsquared))

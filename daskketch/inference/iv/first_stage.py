@@ -50,7 +50,7 @@ def _partial_rsquared(
     if problem.data.kind is SketchKind.GREEDY:  # its rows spread far more than the data's
         return np.nan
     rss, df, count = np.array([(stage.rss, stage.df, stage.block.count) for stage in stages]).T
-    spare = problem.data.source_rows - stages[0].p
+    spare = problem.data.source_rows - stages[0].p - problem.data.absorbed_df
     left, total = (
         count @ (rss / df) * spare,
         count @ ((rss + explained) / (df + excluded)) * (spare + excluded),

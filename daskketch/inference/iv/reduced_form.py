@@ -163,9 +163,11 @@ class ReducedForm:
         plan, options = self.plan(), self._options(self.options.cov)
         found = {name: variance(self.problem, [fit], options) for name, fit in plan.items()}
         # Hansen's statistic has none of the small-sample factors of HC1 and CR1.
-        fit, sizes = plan["structural"], self.problem.scores.groupings[0].sizes
-        clusters = None if sizes is None else int(np.count_nonzero(sizes))
-        factor = small_sample_factor(fit.block.count, counted_parameters(self.problem, fit), clusters)
+        fit, clusters = (
+            plan["structural"],
+            min(each.n_clusters or 0 for each in self.problem.scores.groupings),
+        )
+        factor = small_sample_factor(fit.block.count, counted_parameters(self.problem, fit), clusters or None)
         found["structural"] = replace(found["structural"], covariance=found["structural"].covariance / factor)
         return found
 

@@ -37,7 +37,7 @@ def second_pass_variance(problem: Problem, fits: Sequence[BlockFit], options: Fi
     sums = [fit.block.align(each.factors[number])[:, : len(fit.rotation)] for each in groupings]
     if problem.clusters:
         return _clustered(problem, fit, sums, groupings)
-    (total,) = sandwiches(fit.loadings, [Meat(sums[0])], fit.block.count, fit.p)
+    (total,) = sandwiches(fit.loadings, [Meat(sums[0])], fit.block.count, fit.block.count - fit.df)
     return Variance(
         total, [total], total.diagonal(), residual_df(fits), fit.p, warnings=rare_levels(problem, fit)
     )
@@ -78,6 +78,8 @@ def counted_parameters(problem: Problem, fit: BlockFit) -> int:
     If some effects are nested in the clusters, it is fixest's: all effects together count as one constant,
     and each that is not nested adds its levels less one.
     """
+    if problem.scores is not None and problem.scores.absorbed_df is not None:
+        return fit.p + problem.scores.absorbed_df
     if not any(effect.nested for effect in problem.effects):
         return fit.p
     dummies = {0}.union(*(effect.columns for effect in problem.effects))
@@ -108,15 +110,18 @@ def _clustered(
     problem: Problem, fit: BlockFit, sums: Sequence[np.ndarray], groupings: Sequence[Scores]
 ) -> Variance:
     sizes = [each.sizes[each.sizes > 0].astype(float) for each in groupings if each.sizes is not None]
-    meats = [Meat(each, len(own)) for each, own in zip(sums, sizes, strict=True)]
-    count = min(map(len, sizes))
+    counts = [each.n_clusters or 0 for each in groupings]
+    meats, count = [Meat(*each) for each in zip(sums, counts, strict=True)], min(counts)
     check_count(count, groups=False)
-    terms = sandwiches(fit.loadings, meats, fit.block.count, counted_parameters(problem, fit))
+    absorbed = problem.scores is not None and problem.scores.absorbed_df is not None
+    terms = sandwiches(fit.loadings, meats, fit.block.count, counted_parameters(problem, fit), absorbed)
     total, warnings = two_way(problem, fit, terms)
-    # Satterthwaite, if a cluster's variance grows as its size squared. For equal sizes it is G - 1.
-    df = max(1.0, min(float(np.sum(each**2) ** 2 / np.sum(each**4)) for each in sizes[:2]) - 1)
+    # Satterthwaite, if a cluster's variance grows as its size squared. For equal sizes it is G - 1,
+    # which fixest always takes.
+    effective = [count] if absorbed else [np.sum(each**2) ** 2 / np.sum(each**4) for each in sizes[:2]]
+    df = max(1.0, float(min(effective)) - 1)
 
-    if folded := [len(own) for each, own in zip(groupings, sizes, strict=True) if each.folded]:
+    if folded := [own for each, own in zip(groupings, counts, strict=True) if each.folded]:
         warnings.append(
             f"The clusters were too many to list, so they were hashed into {min(folded):,} groups. The errors are "
             f"valid, but differ from the exact ones by about {(2 * min(folded)) ** -0.5:.2%}."
@@ -126,7 +131,7 @@ def _clustered(
             f"The {count:,} clusters are {'few' if count < FEW_CLUSTERS else 'very unequal'}, so the errors "
             f"are rough and may be too small. Tests use {df:.1f} degrees of freedom."
         )
-    within = [within_one_cluster(fit, each, len(own)) for each, own in zip(sums[:2], sizes, strict=False)]
+    within = [within_one_cluster(fit, each, own) for each, own in zip(sums[:2], counts, strict=False)]
     if (alone := np.any(within, axis=0) & shown(problem, fit)).any():
         warnings.append(
             f"Without one cluster, {named(problem, fit, alone)} cannot be identified. The errors there leave "

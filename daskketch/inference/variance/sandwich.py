@@ -20,10 +20,16 @@ def small_sample_factor(nobs: int, parameters: int, clusters: int | None) -> flo
     return nobs / spare if clusters is None else clusters / (clusters - 1) * (nobs - 1) / spare
 
 
-def sandwiches(bread: np.ndarray, meats: Sequence[Meat], nobs: int, parameters: int) -> list[np.ndarray]:
-    """c·B'(Σ s s')B for each meat, with its own small-sample factor c. The bread B is (q, p)."""
+def sandwiches(
+    bread: np.ndarray, meats: Sequence[Meat], nobs: int, parameters: int, least_clusters: bool = False
+) -> list[np.ndarray]:
+    """c·B'(Σ s s')B for each meat, with its small-sample factor c. The bread B is (q, p).
+
+    With `least_clusters`, every factor takes the least G among the meats, as in fixest.
+    """
+    least = min(meat.clusters or 0 for meat in meats) if least_clusters else None
     influences = (meat.sums @ bread for meat in meats)
     return [
-        small_sample_factor(nobs, parameters, meat.clusters) * (influence.T @ influence)
+        small_sample_factor(nobs, parameters, least or meat.clusters) * (influence.T @ influence)
         for meat, influence in zip(meats, influences, strict=True)
     ]
