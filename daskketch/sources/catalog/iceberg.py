@@ -23,6 +23,7 @@ from pyiceberg.serializers import FromInputFile
 from pyiceberg.table import StaticTable
 from pyiceberg.table.deletion_vector import deletion_vectors_from_puffin_file
 from pyiceberg.table.puffin import PuffinFile
+from pyiceberg.transforms import BucketTransform, IdentityTransform
 
 from daskketch.errors import SketchError, listing
 from daskketch.sources.base import Snapshot
@@ -123,9 +124,7 @@ def _resolved(table: Any, storage: Storage, root: str, wanted: Wanted, ask: Call
     kinds = {each.name: each.field_type for each in schema.fields}
     transforms = {
         number: [
-            (at, names[f.source_id], str(f.transform))
-            for at, f in enumerate(spec.fields)
-            if f.source_id in names
+            (at, names[f.source_id], f.transform) for at, f in enumerate(spec.fields) if f.source_id in names
         ]
         for number, spec in specs.items()
     }
@@ -133,12 +132,15 @@ def _resolved(table: Any, storage: Storage, root: str, wanted: Wanted, ask: Call
     def bounds(file: DataFile, name: str) -> Bounds | None:
         if name not in columns:
             return None
-        periods = (
-            _period(columns[name].dtype, _TIME_UNITS[transform], file.partition[at])
-            for at, source, transform in transforms[file.spec_id]
-            if source == name and transform in _TIME_UNITS
-        )
-        return _bounds(file, columns[name], kinds[name]) or next(periods, None)
+        known, dtype = _bounds(file, columns[name], kinds[name]), columns[name].dtype
+        for at, source, transform in transforms[file.spec_id]:
+            value = file.partition[at]
+            if source == name and isinstance(value, int):
+                if str(transform) in _TIME_UNITS:
+                    known = known or _period(dtype, _TIME_UNITS[str(transform)], value)
+                elif isinstance(transform, BucketTransform):
+                    known = _in_bucket(known, dtype, transform.transform(kinds[name]), value)
+        return known
 
     entries, tasks = [], {}
     for task in scan.plan_files():
@@ -147,7 +149,7 @@ def _resolved(table: Any, storage: Storage, root: str, wanted: Wanted, ask: Call
         partition = {
             name: _plain(file.partition[at])
             for at, name, transform in transforms[file.spec_id]
-            if transform == "identity"
+            if isinstance(transform, IdentityTransform)
         }
         entries.append(Entry(url, file.file_size_in_bytes, partition, partial(bounds, file)))
         tasks[url] = task
@@ -212,13 +214,26 @@ def _bounds(file: DataFile, column: TableColumn, kind: Any) -> Bounds | None:
     return Bounds(dtype, low, high, nulls != 0) if low <= high else None  # type: ignore[operator]
 
 
-def _period(dtype: pa.DataType, unit: Any, count: Any) -> Bounds | None:
+def _period(dtype: pa.DataType, unit: Any, count: int) -> Bounds | None:
     """The bounds of the year, month, day or hour that a file is partitioned by."""
-    if not isinstance(count, int) or count <= 0:  # old writers rounded times before 1970 the wrong way
+    if count <= 0:  # old writers rounded times before 1970 the wrong way
         return None
     step = "D" if pa.types.is_date(dtype) else dtype.unit
     start, end = np.array([count, count + 1], f"M8[{unit}]").astype(f"M8[{step}]").view(np.int64).tolist()
     return Bounds(dtype, start, end - 1, False)
+
+
+def _in_bucket(
+    known: Bounds | None, dtype: pa.DataType, hashed: Callable[[Any], Any], bucket: int
+) -> Bounds | None:
+    """The bounds of a file whose values all hash to `bucket`."""
+    if dtype in (pa.string(), pa.large_string()):
+        known = known or Bounds(dtype, b"", b"\xff", False)
+        return known._replace(may_hold=lambda at: hashed(at.decode(errors="replace")) == bucket)
+    if pa.types.is_integer(dtype):
+        known = known or Bounds(dtype, -(2**63), 2**63 - 1, False)
+        return known._replace(may_hold=lambda at: hashed(int(at)) == bucket)
+    return known
 
 
 def _deleted_rows(tasks: Mapping[str, Any], storage: Storage, root: str) -> dict[str, DeletedRows | None]:

@@ -4,6 +4,7 @@ import datetime as dt
 import math
 import operator
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from fractions import Fraction
@@ -29,6 +30,7 @@ class Bounds(NamedTuple):
     low: Any  # None if every value is null
     high: Any
     may_have_nulls: bool
+    may_hold: Callable[[Any], bool] = lambda at: True  # can rule out single values within the range
 
 
 class Incomparable(SketchError):
@@ -256,7 +258,7 @@ class Condition:
 
     def may_match(self, bounds: Bounds) -> bool:
         """False only if no value within `bounds` can pass."""
-        dtype, low, high, may_have_nulls = bounds
+        dtype, low, high, may_have_nulls, may_hold = bounds
         if may_have_nulls and self._passes_null:
             return True
         if low is None:
@@ -270,4 +272,4 @@ class Condition:
             return _ORDERINGS[self.sign](low if self.sign.startswith("<") else high, places[0])
         if self._negated:  # the bounds of floats say nothing of NaN, which differs from every number
             return pa.types.is_floating(dtype) or low != high or low not in places
-        return any(at != at or low <= at <= high for at in places)
+        return any(at != at or (low <= at <= high and may_hold(at)) for at in places)
