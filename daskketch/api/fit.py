@@ -43,11 +43,11 @@ class Fit(InstrumentTests, maketables.Plugin):
     warnings : tuple of str
         Every warning that applies to this fit.
     rsquared_within, rsquared_adj : float or None
-        With absorbed effects: the R² of the demeaned regression, and the whole R² adjusted for all parameters.
+        The R² of the demeaned regression, with absorbed effects; and the whole R² adjusted for all parameters.
     n_singletons : int
         The rows that `feols` dropped because the effects fit them exactly. They are not in `nobs`.
     n_levels, n_clusters : dict
-        With absorbed effects: the levels of each effect and the clusters in each column, after singletons.
+        The levels of each absorbed effect, and the clusters in each column where the fit counted them.
 
     Examples
     --------
@@ -79,10 +79,10 @@ class Fit(InstrumentTests, maketables.Plugin):
         )  # over the data, if this is the result of `refine` or `feols`
         absorbed = regression.absorbed
         self.rsquared_within: float | None = absorbed.rsquared_within if absorbed else None
-        self.rsquared_adj: float | None = absorbed.rsquared_adj if absorbed else None
+        self.rsquared_adj: float | None = regression.rsquared_adj
         self.n_singletons: int = absorbed.n_singletons if absorbed else 0
         self.n_levels: dict[str, int] = absorbed.n_levels if absorbed else {}
-        self.n_clusters: dict[str, int] | None = dict(absorbed.n_clusters) if absorbed else None
+        self.n_clusters: dict[str, int] | None = regression.n_clusters
         self.converged: bool = True  # a solver that fails raises an error
 
     @property
@@ -464,6 +464,9 @@ class Fit(InstrumentTests, maketables.Plugin):
         storage_options: Mapping[str, Any] | None = None,
     ) -> Any:
         """The fitted value of each row, NaN where a regressor is missing.
+
+        Absorbed effects are included. A level that the fit never saw, or saw only in singletons, has no estimate
+        and counts as missing.
 
         Parameters
         ----------

@@ -27,6 +27,8 @@ def feols(
     fixef_tol: float = 1e-8,
     fixef_maxiter: int = 10_000,
     filters: Any = None,
+    version: int | None = None,
+    as_of: Any = None,
     csv: Mapping[str, Any] | None = None,
     names: Sequence[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,

@@ -1,4 +1,4 @@
-"""`daskketch ols` and `daskketch iv`."""
+"""`daskketch ols`, `daskketch iv` and `daskketch feols`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -47,6 +47,23 @@ def iv(**arguments: Any) -> None:
     _fit("iv", **arguments)
 
 
+@click.command()
+@click.argument("formula")
+@flags.data
+@flags.absorbing
+@flags.showing
+def feols(**arguments: Any) -> None:
+    """Fit all rows, absorbing fixed effects with any number of levels.
+
+    DATA are Parquet or CSV files, folders, globs or URLs. They are read twice.
+
+    \b
+    daskketch feols "lwage ~ tenure | worker + firm + year" jobs/ --cluster firm
+    daskketch feols "sales ~ ads | store + week | price ~ cost" sales/
+    """
+    _fit("feols", **arguments)
+
+
 def _fit(
     model: str,
     formula: str,
@@ -67,7 +84,7 @@ def _fit(
     summary_path = outputs.checked("--summary", summary, data, (".txt", ".html", ".tex"))
     plot_path = outputs.checked_plot(plot, data)
     source, options = paths(data), flags.given(options)
-    fit = fit_saved(model, formula, data, options)
+    fit = None if model == "feols" else fit_saved(model, formula, data, options)
     if fit is None:
         with connected(options) as options:
             fit = getattr(daskketch, model)(formula, source, **options)

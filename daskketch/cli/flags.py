@@ -103,21 +103,26 @@ access = _together(
     single("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, not on local threads."),
 )
 
+_missing = _choice("--missing", "Drop and count rows with a missing value (default), or stop.")
+_csv = repeated(
+    "--csv",
+    metavar="KEY=VALUE",
+    read=values.csv_options,
+    text="How CSV input was saved, such as delimiter=';' or skip=2.",
+)
+_progress = click.option("--progress/--no-progress", default=None, help="Show a bar (default on a terminal).")
+_cov = single("--cov", metavar="NAME", help="robust or HC1 (default), classical or iid, or cluster.")
+
 reading = _together(
     size,
     single("--seed", type=click.IntRange(0), metavar="N", help="Without it, one is drawn and shown."),
-    _choice("--missing", "Drop and count rows with a missing value (default), or stop."),
+    _missing,
     rows,
     single("--fraction", type=float, metavar="SHARE", help="Read only this share of the row groups."),
-    repeated(
-        "--csv",
-        metavar="KEY=VALUE",
-        read=values.csv_options,
-        text="How CSV input was saved, such as delimiter=';' or skip=2.",
-    ),
+    _csv,
     access,
     single("--checkpoint", metavar="URL", help="Keep finished work here, to resume after a fault."),
-    click.option("--progress/--no-progress", default=None, help="Show a bar (default on a terminal)."),
+    _progress,
 )
 
 fitting = _together(
@@ -127,10 +132,21 @@ fitting = _together(
         read=values.precision,
         text="Read row groups until this standard error is reached.",
     ),
-    single("--cov", metavar="NAME", help="robust or HC1 (default), classical or iid, or cluster."),
+    _cov,
     _choice("--target", "Cover the true coefficients (default), or the full fit."),
     _choice("--combine", "Average the J fits (default), or fit all their rows at once."),
     single("--estimator", metavar="NAME", help="complete (default), partial or combined; for iv, liml."),
+)
+
+absorbing = _together(
+    _missing,
+    rows,
+    _cov,
+    single("--fixef-tol", type=float, metavar="SHARE", help="The solver's tolerance (1e-8)."),
+    single("--fixef-maxiter", type=click.IntRange(1), metavar="COUNT", help="Its most iterations (10000)."),
+    _csv,
+    access,
+    _progress,
 )
 
 showing = _together(

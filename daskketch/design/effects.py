@@ -39,6 +39,12 @@ class AbsorbedEffect:
         return "^".join(map(plain_name, self.identifiers))
 
     @property
+    def spelling(self) -> str:
+        """As it is written after the bar: `firm`, `firm[x]` or `firm[[x]]`."""
+        slopes = ", ".join(slope.name for slope in self.slopes)
+        return self.name + (f"[{slopes}]" if self.has_intercept else f"[[{slopes}]]") * bool(slopes)
+
+    @property
     def coefficient_names(self) -> list[str]:
         """As fixest names them: `firm` for the intercepts, and `firm[[x]]` for the slopes on x."""
         return [self.name] * self.has_intercept + [f"{self.name}[[{slope.name}]]" for slope in self.slopes]

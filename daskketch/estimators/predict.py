@@ -1,7 +1,8 @@
 """Fitted values and residuals for new rows, from the terms, levels and transforms of a fit."""
 
 import sys
-from collections.abc import Mapping
+import uuid
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,11 +11,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from daskketch.absorption.index import Index, crossed
 from daskketch.design import values
 from daskketch.design.basis import Basis, Observed
 from daskketch.design.coding import coding_matrix
 from daskketch.design.data_warnings import zone_seen
 from daskketch.design.design import Design
+from daskketch.design.effects import AbsorbedEffect, plain_name, without_effects
 from daskketch.design.model import Model
 from daskketch.design.rows import Product, Rows
 from daskketch.design.terms import Factor
@@ -33,17 +36,30 @@ def predict(fit: Regression, data: Any, chosen: Options, *, residuals: bool = Fa
     if data is None:
         raise SketchError(f"A fit keeps none of its rows. Pass the data, as in fit.{name}(data).")
     formula = replace(fit.formula, response=fit.formula.response if residuals else (), instruments=())
-    design = Design(formula, missing=chosen.missing, states=record.design.states)
+    design = Design(
+        formula, missing=chosen.missing, states=record.design.states, absorbs=bool(record.design.effects)
+    )
     sign = -1 if residuals else 1
     params = dict(zip(fit.coefficients, sign * fit.estimate.params, strict=True))
-    predictor = _Predictor(
-        design, record.basis, params, chosen, usable_option(record.provenance[0].csv) or {}
-    )
+    effects = [
+        _Effect(effect, Index.of(each.keys), each.values if sign > 0 else -each.values)
+        for effect, each in (
+            zip(design.effects, fit.absorbed.coefficients, strict=True) if fit.absorbed else ()
+        )
+    ]
+    if len(effects) < len(design.effects):
+        raise SketchError(
+            f"This fit does not hold the effects that were absorbed, which {name} needs. Use feols."
+        )
+    csv = usable_option(record.provenance[0].csv) or {}
+    predictor = _Predictor(design, record.basis, params, effects, chosen, csv)
     if "dask" in sys.modules and hasattr(data, "__dask_graph__"):
         if chosen.filters is not None:
             raise SketchError(
                 f"{name} gives a value for every row of a Dask collection. Filter the collection first."
             )
+        # The effects may have millions of levels, so the graph holds them once and not in every task.
+        shared = sys.modules["dask"].delayed(predictor, name=f"fit-{uuid.uuid4().hex}", traverse=False)
         if hasattr(data, "map_partitions"):
             if (
                 design.columns
@@ -51,19 +67,53 @@ def predict(fit: Regression, data: Any, chosen: Options, *, residuals: bool = Fa
                 and set(design.columns) <= set(getattr(data, "columns", ()))
             ):
                 data = data[list(design.columns)]  # so that no other column is read
-            return data.map_partitions(predictor.of_table, meta=(None, float))
+            return data.map_partitions(_predict_block, shared, meta=(None, float))
         if getattr(data, "ndim", None) != 2:
             raise SketchError(f"{name} takes a Dask DataFrame, or a Dask array of two dimensions.")
         whole_rows = data.rechunk({1: -1})
-        return whole_rows.map_blocks(predictor.of_table, drop_axis=1, dtype=float, meta=np.empty(0))
+        return whole_rows.map_blocks(_predict_block, shared, drop_axis=1, dtype=float, meta=np.empty(0))
     return predictor.of_table(data)
+
+
+def _predict_block(block: Any, predictor: "_Predictor") -> Any:
+    return predictor.of_table(block)
+
+
+@dataclass(frozen=True, repr=False)
+class _Effect:
+    """The estimates of one absorbed effect."""
+
+    effect: AbsorbedEffect
+    index: Index
+    values: np.ndarray  # (intercept and slopes, levels)
+
+    def of_rows(self, rows: Rows, kept: np.ndarray) -> np.ndarray:
+        """NaN for a level that has no estimate."""
+        identifiers = [rows.identifiers[factor.code] for factor in self.effect.identifiers]
+        codes = self.index.find(crossed(*(each.words[kept] for each in identifiers)))
+        unseen = codes < 0
+        if rows.design.missing == "raise" and unseen.any():
+            row = kept[unseen.argmax()]
+            pairs = zip(self.effect.identifiers, identifiers, strict=True)
+            level = " with ".join(f"{plain_name(f)} = {each.column[row].as_py()!r}" for f, each in pairs)
+            raise SketchError(
+                f"The fit has no effect for {level}: it saw no such row, or only singletons. Use missing='drop' "
+                "to get NaN there."
+            )
+        variables = [1.0] * self.effect.has_intercept + [
+            rows.slope(term)[kept] for term in self.effect.slopes
+        ]
+        total = sum(values[codes] * each for values, each in zip(self.values, variables, strict=True))
+        return np.where(unseen, np.nan, total)
 
 
 @dataclass(frozen=True, repr=False)
 class _Predictor:
     design: Design
     fitted: Basis
-    params: Mapping[str, float]  # negated if the design has a response, from which they are subtracted
+    # Both are negated if the design has a response, from which they are subtracted.
+    params: Mapping[str, float]
+    effects: Sequence[_Effect]
     options: Options
     fitted_csv: Mapping[str, Any]
 
@@ -91,6 +141,10 @@ class _Predictor:
             name = factor.columns[0]
             if factor.is_column and name in used and self._saw_text(factor.code, name):
                 csv["types"][name] = "text"
+        for factor in self.design.identifiers:
+            styles = self.fitted.observed.styles.get(f"The effect {plain_name(factor)!r}", ())
+            if factor.is_column and factor.columns[0] in used and Kind.LEVELS.value in styles:
+                csv["types"][factor.columns[0]] = "text"
         given = self.options.csv or {}
         csv = (
             {key: value for key, value in csv.items() if value not in (None, {})}
@@ -110,7 +164,10 @@ class _Predictor:
     def _as_fitted(self, design: Design, piece: Piece, observed: Observed) -> Piece:
         """The piece, with each column in the form that the fit saw, where the values mean the same."""
         columns: dict[str, Column] = {}
-        for factor in design.factors.values():
+        for factor in design.identifiers:
+            if factor.is_column:  # the effect's own style tells numbers from text, however they are stored
+                observed.styles.pop(f"The column {factor.columns[0]!r}", None)
+        for factor in (*design.factors.values(), *(f for f in design.identifiers if not f.is_column)):
             for name in factor.columns:
                 column = values.plain(columns[name] if name in columns else piece.column(name))
                 if getattr(getattr(column, "type", None), "tz", None) and (zone := zone_seen(observed, name)):
@@ -143,8 +200,9 @@ class _Predictor:
         rows = Rows(design, self._as_fitted(design, piece, observed), observed, careful=True, hold=True)
         kept = np.arange(piece.nrows) if rows.keep is None else np.flatnonzero(rows.keep)
         fitted = np.full(piece.nrows, np.nan)
-        if len(kept):
-            fitted[kept] = self._of_rows(rows, kept)
+        fitted[kept] = sum(effect.of_rows(rows, kept) for effect in self.effects)
+        if len(kept := kept[~np.isnan(fitted[kept])]):
+            fitted[kept] += self._of_rows(rows, kept)
         return fitted if piece.selected is None else fitted[piece.selected]
 
     def _of_rows(self, rows: Rows, kept: np.ndarray) -> np.ndarray:
@@ -161,7 +219,8 @@ class _Predictor:
             slots = np.array([cells.setdefault(cell, len(cells)) for cell in product.cells(used)])
             terms.append((slots[codes], numbers))
         self._check_seen(cells)
-        model = Model.of(self.design.formula, Basis(tuple(cells), rows.observed), self.fitted)
+        formula = without_effects(self.design.formula) if self.effects else self.design.formula
+        model = Model.of(formula, Basis(tuple(cells), rows.observed), self.fitted)
         columns = model.exogenous + model.endogenous
         weights = [1.0] * len(model.response) + [self.params.get(column.name, 0.0) for column in columns]
         slopes = coding_matrix(model.response + columns, len(cells)) @ np.array(weights)

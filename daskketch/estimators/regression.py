@@ -66,6 +66,26 @@ class Regression:
         return np.array([at not in self.problem.hidden for at in self.estimate.columns], bool)
 
     @property
+    def rsquared_adj(self) -> float | None:
+        """None where the rows behind the fit's degrees of freedom are not those behind its R²."""
+        if self.absorbed:
+            return self.absorbed.rsquared_adj
+        data, estimate = self.record.compressed, self.estimate
+        if not data.kind.exact or self.record.design.effects or estimate.df_resid <= 0:
+            return None
+        return 1 - (1 - estimate.rsquared) * (data.totals.nobs - estimate.centred) / estimate.df_resid
+
+    @property
+    def n_clusters(self) -> dict[str, int] | None:
+        """The clusters in each column, where a second pass counted them."""
+        if self.absorbed:
+            return dict(self.absorbed.n_clusters)
+        if self.problem.scores is None:
+            return None
+        pairs = zip(self.record.design.clusters, self.problem.scores.groupings, strict=False)
+        return {factor.name: each.n_clusters for factor, each in pairs if each.n_clusters and not each.folded}
+
+    @property
     def weak(self) -> bool:
         return any(stage.weak for stage in self.estimate.first_stage)
 

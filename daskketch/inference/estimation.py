@@ -107,6 +107,7 @@ def _conclude(solution: Solution, options: FitOptions) -> Estimate:
     widening = np.sqrt(ratio(spread.covariance.diagonal(), full * (problem.data.share_read or 1), np.nan))
     if not problem.data.kind.exact and any(test.weak for test in first):
         widening[:] = np.nan
+    centred = 0 in solution.model.x or _spans_constant(solution.fits[0])
     return Estimate(
         columns=np.array(model.x),
         params=params,
@@ -122,7 +123,8 @@ def _conclude(solution: Solution, options: FitOptions) -> Estimate:
         sketch_params=each,
         sketch_errors=errors,
         sketch_covariances=covariances,
-        rsquared=_rsquared(solution),
+        rsquared=_rsquared(solution, centred),
+        centred=centred,
         first_stage=tuple(first),
         widening=np.maximum(widening, 1) if options.target == "population" else widening,
         options=options,
@@ -162,10 +164,9 @@ def _unpooled(solution: Solution, options: FitOptions) -> tuple[np.ndarray, np.n
     return params, errors
 
 
-def _rsquared(solution: Solution) -> float:
+def _rsquared(solution: Solution, centred: bool) -> float:
     """An estimate of the full fit's R². Each sum of squares is freed of the sketch's overfitting."""
     data, model, fits = solution.problem.data, solution.model, solution.fits
-    centred = 0 in model.x or _spans_constant(fits[0])
     n, p = data.source_rows, fits[0].p
     if data.kind is not SketchKind.GREEDY:
         parts = [(data.rows[fit.block.span], fit.block.count, fit.rss) for fit in fits]

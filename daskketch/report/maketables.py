@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from daskketch.design.terms import Term
 from daskketch.estimators.regression import Regression
 from daskketch.report.escape import for_latex, for_terminal
 
@@ -26,6 +27,7 @@ class Plugin(ABC):
         "method": "Method",
         "m": "Rows in each sketch",
         "J": "Sketches",
+        "n_singletons": "Singletons dropped",
         "first_stage_f": "First-stage F",
     }
 
@@ -44,9 +46,13 @@ class Plugin(ABC):
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        effects = self._regression.formula.effects
-        names = (":".join(", ".join(factor.columns) for factor in term.factors) for term in effects)
-        return "+".join(map(self._as_text, names)) or None
+        def name(term: Term) -> str:
+            levels = ":".join(", ".join(factor.columns) for factor in term.factors if factor.as_levels)
+            slope = ":".join(factor.name for factor in term.factors if not factor.as_levels)
+            # maketables splits at a plus sign.
+            return f"{levels}[{slope.replace('+', 'plus')}]" if slope else levels
+
+        return "+".join(self._as_text(name(term)) for term in self._regression.formula.effects) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
@@ -56,6 +62,8 @@ class Plugin(ABC):
     def __maketables_default_stat_keys__(self) -> list[str]:
         fit = self._regression
         stage = ["first_stage_f"] if len(fit.estimate.first_stage) == 1 else []
+        if fit.record.design.absorbs:
+            return ["N", *self._counts(), "r2", *["r2_within"] * bool(fit.absorbed), *stage]
         return ["N", "r2", "method", *(["m", "J"] if not fit.record.compressed.kind.exact else []), *stage]
 
     def __maketables_stat__(self, key: str) -> Any:
@@ -64,6 +72,11 @@ class Plugin(ABC):
         statistics = {
             "N": fit.record.compressed.totals.nobs,
             "r2": fit.estimate.rsquared,
+            "adj_r2": fit.rsquared_adj,
+            "r2_within": fit.absorbed.rsquared_within if fit.absorbed else None,
+            "n_clusters": min(counts.values()) if (counts := fit.n_clusters) else None,
+            "n_singletons": fit.absorbed.n_singletons if fit.absorbed else None,
+            **self._counts(),
             "se_type": f"by: {self._cluster()}" if self._cluster() else fit.covariance,
             "method": fit.method.replace("_", " "),
             "m": spec.m or None,
@@ -71,6 +84,14 @@ class Plugin(ABC):
             "first_stage_f": stages[0].statistic if len(stages) == 1 else None,
         }
         return statistics.get(key)
+
+    def _counts(self) -> dict[str, int]:
+        """Each key is its own label, since maketables asks only the first model for labels."""
+        fit = self._regression
+        levels = fit.absorbed.n_levels if fit.absorbed else {}
+        return {f"Levels of {self._as_text(name.replace('^', ':'))}": n for name, n in levels.items()} | {
+            f"Clusters in {self._as_text(name)}": n for name, n in (fit.n_clusters or {}).items()
+        }
 
     def _cluster(self) -> str | None:
         cluster = "+".join(factor.name for factor in self._regression.record.design.clusters)

@@ -30,11 +30,16 @@ _TARGETS = {
 def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, alpha: float) -> Summary:
     estimate, spec, options = fit.estimate, fit.record.spec, fit.estimate.options
     left = [("Dep. Variable", fit.response), ("Model", fit.model), *row_facts(fit.record)]
+    left += [("Singletons dropped", f"{fit.absorbed.n_singletons:,}")] if fit.absorbed else []
     left += [("R-squared", f"{estimate.rsquared:.4f}"), ("Covariance Type", fit.covariance)]
     left += [("Target", options.target)]
     right, notes = method_facts(fit.record, fit.method), [_TARGETS[options.target]]
     if fit.passes:
-        right.append(("Passes to refine", str(fit.passes)))
+        right.append(("Passes" if fit.record.design.absorbs else "Passes to refine", str(fit.passes)))
+    if fit.record.design.absorbs and fit.rsquared_adj is not None:
+        right.append(("Adj. R-squared", f"{fit.rsquared_adj:.4f}"))
+    if fit.absorbed:
+        right.append(("Within R-squared", f"{fit.absorbed.rsquared_within:.4f}"))
     if spec.J > 1:
         right.append(("Fits combined by", options.combine))
     if options.estimator in ("partial", "combined"):
@@ -68,6 +73,9 @@ def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, 
     tables = [coefficient_table(tidy[fit.shown], "z" if np.isinf(estimate.df).all() else "t", alpha)]
     tables += [_first_stage_table(first_stage)] if len(first_stage) else []
     details = _model_details(fit) + pass_details(fit.record)
+    if fit.record.design.absorbs and (counts := fit.n_clusters):
+        counted = " and ".join(f"{name} ({count:,})" for name, count in counts.items())
+        details = [(label, counted if label == "Clusters" else text) for label, text in details]
     title = f"{'Sketched ' if sketched else ''}{fit.model} Regression Results"
     return Summary(Content(title, left, right, details, tables, notes, estimate.warnings))
 
@@ -97,7 +105,10 @@ def coefficient_table(tidy: pd.DataFrame, letter: str, alpha: float) -> Table:
 
 def _model_details(fit: Regression) -> list[Fact]:
     estimate, details = fit.estimate, [("Formula", fit.formula.text)]
-    if fit.formula.effects:
+    if fit.absorbed:
+        pairs = zip(fit.absorbed.effects, fit.absorbed.n_levels.values(), strict=True)
+        details.append(("Fixed effects", ", ".join(f"{each.spelling} ({n:,} levels)" for each, n in pairs)))
+    elif fit.formula.effects:
         effects = ", ".join(term.name for term in fit.formula.effects)
         details.append(("Fixed effects", f"{effects} ({np.sum(~fit.shown):,} coefficients not shown)"))
     if estimate.instruments:

@@ -57,6 +57,7 @@ def fit_fields(
         "method": fit.method,
         **asdict(estimate.options),
         "rsquared": float(estimate.rsquared),
+        **_panel_fields(fit),
         "params": by_term(tidy["estimate"]),
         "bse": by_term(tidy["std_error"]),
         "tvalues": by_term(tidy["statistic"]),
@@ -68,6 +69,20 @@ def fit_fields(
         "instruments": [fit.names[at] for at in estimate.instruments],
         "first_stage": first_stage.to_dict("index"),
         "warnings": list(estimate.warnings),
+    }
+
+
+def _panel_fields(fit: Regression) -> dict[str, Any]:
+    if not fit.record.design.absorbs:
+        return {}
+    absorbed, adjusted = fit.absorbed, fit.rsquared_adj
+    return {
+        "rsquared_adj": None if adjusted is None else float(adjusted),
+        "rsquared_within": float(absorbed.rsquared_within) if absorbed else None,
+        "n_singletons": int(absorbed.n_singletons) if absorbed else 0,
+        "n_levels": absorbed.n_levels if absorbed else {},
+        "n_clusters": fit.n_clusters,
+        "passes": fit.passes,
     }
 
 
