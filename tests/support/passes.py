@@ -47,7 +47,8 @@ class CountingFileSystem(fsspec.AbstractFileSystem):
         return {"name": self._strip_protocol(path), "size": len(self._file(path).content), "type": "file"}
 
     def ls(self, path, detail=True, **options):
-        return [self.info(path) if detail else self._strip_protocol(path)]
+        info = self.info(path)
+        return [info if detail else info["name"]]
 
     def cat_file(self, path, start=None, end=None, **options):
         file = self._file(path)
