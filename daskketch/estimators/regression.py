@@ -80,10 +80,8 @@ class Regression:
         """The clusters in each column, where a second pass counted them."""
         if self.absorbed:
             return dict(self.absorbed.n_clusters)
-        if self.problem.scores is None:
-            return None
-        pairs = zip(self.record.design.clusters, self.problem.scores.groupings, strict=False)
-        return {factor.name: each.n_clusters for factor, each in pairs if each.n_clusters and not each.folded}
+        pairs = zip(self.record.design.clusters, self.estimate.n_clusters, strict=False)
+        return {factor.name: int(count) for factor, count in pairs if count} or None
 
     @property
     def weak(self) -> bool:

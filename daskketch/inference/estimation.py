@@ -107,6 +107,7 @@ def _conclude(solution: Solution, options: FitOptions) -> Estimate:
     widening = np.sqrt(ratio(spread.covariance.diagonal(), full * (problem.data.share_read or 1), np.nan))
     if not problem.data.kind.exact and any(test.weak for test in first):
         widening[:] = np.nan
+    groupings = solution.problem.scores.groupings if solution.problem.scores else ()
     centred = 0 in solution.model.x or _spans_constant(solution.fits[0])
     return Estimate(
         columns=np.array(model.x),
@@ -125,6 +126,7 @@ def _conclude(solution: Solution, options: FitOptions) -> Estimate:
         sketch_covariances=covariances,
         rsquared=_rsquared(solution, centred),
         centred=centred,
+        n_clusters=tuple(None if each.folded else each.n_clusters for each in groupings),
         first_stage=tuple(first),
         widening=np.maximum(widening, 1) if options.target == "population" else widening,
         options=options,

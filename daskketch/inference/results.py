@@ -103,6 +103,7 @@ class Estimate:
     warnings: tuple[str, ...]
     # What an exact fit's second pass gathered for the tests of its instruments.
     auxiliary: Mapping[str, Variance] = field(default_factory=dict)
+    n_clusters: tuple[int | None, ...] = ()  # in each grouping of a second pass, where it counted them
     centred: bool = True  # the regressors span the constant, so R² is about the mean
     banding: Banding | None = None
 
