@@ -14,8 +14,11 @@ from daskketch.absorption.index import Index, scrambled, sorted_union
 from daskketch.absorption.labels import joined_labels
 from daskketch.absorption.pairs import Pairs
 from daskketch.absorption.tables import SAMPLED_KEYS, Effect, Levels, Summary, Tables, least_hashed
+from daskketch.errors import SketchError
 from daskketch.kernels.jit import frozen
 from daskketch.kernels.levels import add_rows
+
+CHANGED = "The data gave other rows when they were read again. They must not change during a fit."
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,8 @@ def split(layout: Layout, mapping: np.ndarray, tables: Tables, keys: Sequence[np
     """One task's share for each partition. `mapping` turns the task's columns into the common ones."""
     shares = [Share([], {}) for _ in range(layout.n_partitions)]
     codes = [Index.of(k).find(tables.levels[e].keys) for k, e in zip(keys, layout.order[1:], strict=True)]
+    if any(each.min() < 0 for each in codes):
+        raise SketchError(CHANGED)
     rebase = [mapping[np.ix_(effect.variables, effect.variables)] for effect in layout.effects]
     for rank, e in enumerate(layout.order):
         levels = _mapped(tables.levels[e], mapping, rebase[rank])

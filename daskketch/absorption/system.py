@@ -19,7 +19,9 @@ import numpy as np
 import scipy.sparse
 
 from daskketch.absorption.pairs import Pairs
+from daskketch.absorption.partitions import CHANGED
 from daskketch.absorption.tables import Effect, Levels, count_variables
+from daskketch.errors import SketchError
 from daskketch.kernels import sparse
 from daskketch.kernels.jit import frozen
 
@@ -89,6 +91,13 @@ class Partition:
     at: int
     inverse: np.ndarray  # of its blocks of B
     pairs: Mapping[tuple[int, int], Pairs]
+
+    def __post_init__(self) -> None:
+        # After a worker is lost, the tables are made again from the data. The kernels check no bounds.
+        sizes, widths = np.diff(self.shape.bounds)[:, self.at], self.shape.bounds[:, -1]
+        fits = [(len(t.starts) - 1, t.width) == (sizes[e], widths[f]) for (e, f), t in self.pairs.items()]
+        if self.inverse.shape[2] != sizes[0] or not all(fits):
+            raise SketchError(CHANGED)
 
     def eliminate(self, levels: Levels) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """C'B⁻¹D₁'Wy, the cross-products that the largest effect explains, and `count_work`."""

@@ -83,7 +83,9 @@ class Graph:
 
     def unzip(self, tasks: Sequence[Delayed], n_items: int) -> list[list[Delayed]]:
         """Each task gives a sequence. Returns the tasks of all first items, of all second items, and so on."""
-        return [[self.call(_item, task, at) for task in tasks] for at in range(n_items)]
+        # A whole result that waited for its items to be wanted would be spilled, and read back for each.
+        with dask.annotate(priority=1):
+            return [[self.call(_item, task, at) for task in tasks] for at in range(n_items)]
 
     def shuffle(
         self, function: Callable[..., Any], tasks: Sequence[Delayed], n_targets: int
