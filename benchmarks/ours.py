@@ -47,14 +47,14 @@ def passing(
 
 
 @contextmanager
-def local_cluster() -> Iterator[Any]:
+def local_cluster(**options: Any) -> Iterator[Any]:
     """A client of one single-threaded worker process for each core."""
     from distributed import Client, LocalCluster
 
     from daskketch.cli.demo import ON_LOOPBACK
 
     with (
-        LocalCluster(cores(), threads_per_worker=1, **ON_LOOPBACK) as cluster,
+        LocalCluster(cores(), threads_per_worker=1, **ON_LOOPBACK, **options) as cluster,
         Client(cluster) as client,
     ):
         yield client

@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from benchmarks.answers import Run, answer, cores
-from benchmarks.workloads import Dataset, _file_name, _once
+from benchmarks.workloads import Dataset, file_name, written_once
 
 DESIGNS = ("simple", "difficult")
 YEARS, WORKERS_IN_A_FIRM, FILE_ROWS = 10, 23, 1_000_000
@@ -37,17 +37,21 @@ def generate(design: str, nrows: int, cache: Path) -> Dataset:
             own, count = np.random.default_rng([1, number]), n_workers // n_files
             worker = np.repeat(np.arange(number * count, (number + 1) * count), YEARS)
             year = np.tile(np.arange(YEARS), count)
-            firm = own.integers(n_firms, size=len(year)) if design == "simple" else (worker * YEARS + year) % n_firms
+            firm = (
+                own.integers(n_firms, size=len(year))
+                if design == "simple"
+                else (worker * YEARS + year) % n_firms
+            )
             effects = np.repeat(own.normal(size=count), YEARS) + of_firm[firm] + of_year[year]
             x = {name: own.normal(0.3 * effects) for name in REGRESSORS}
             y = own.normal(effects + sum(column / k for k, column in enumerate(x.values(), 1)))
             table = pa.table({"y": y, **x, "worker": worker, "firm": firm, "year": year})
-            pq.write_table(table, folder / _file_name(number), row_group_size=FILE_ROWS // 2)
+            pq.write_table(table, folder / file_name(number), row_group_size=FILE_ROWS // 2)
 
         with ThreadPoolExecutor(min(cores(), 4)) as pool:
             list(pool.map(write, range(n_files)))
 
-    return Dataset(_once(cache / f"{design}-{nrows}", fill), tuple(REGRESSORS), ())
+    return Dataset(written_once(cache / f"{design}-{nrows}", fill), tuple(REGRESSORS), ())
 
 
 @contextmanager

@@ -90,9 +90,9 @@ class Dataset:
 def generate(workload: Workload, cache: Path) -> Dataset:
     def fill(folder: Path) -> None:
         with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
-            list(pool.map(lambda i: _write(workload, folder / _file_name(i), i), range(workload.files)))
+            list(pool.map(lambda i: _write(workload, folder / file_name(i), i), range(workload.files)))
 
-    folder = _once(cache / f"{workload.name}-{workload.rows}", fill)
+    folder = written_once(cache / f"{workload.name}-{workload.rows}", fill)
     return Dataset(folder, tuple(f"x{i + 1}" for i in range(workload.floats)), tuple(workload.levels))
 
 
@@ -102,12 +102,14 @@ def linked(dataset: Dataset, count: int) -> Dataset:
 
     def fill(folder: Path) -> None:
         for i in range(count):
-            os.link(files[i % len(files)], folder / _file_name(i))
+            os.link(files[i % len(files)], folder / file_name(i))
 
-    return replace(dataset, folder=_once(dataset.folder.with_name(f"{dataset.folder.name}-{count}"), fill))
+    return replace(
+        dataset, folder=written_once(dataset.folder.with_name(f"{dataset.folder.name}-{count}"), fill)
+    )
 
 
-def _once(folder: Path, fill: Callable[[Path], None]) -> Path:
+def written_once(folder: Path, fill: Callable[[Path], None]) -> Path:
     if not folder.exists():
         print(f"Writing {folder}", file=sys.stderr)
         partial = folder.with_name(f"{folder.name}-partial")
@@ -118,7 +120,7 @@ def _once(folder: Path, fill: Callable[[Path], None]) -> Path:
     return folder
 
 
-def _file_name(number: int) -> str:
+def file_name(number: int) -> str:
     return f"part-{number:06}.parquet"
 
 

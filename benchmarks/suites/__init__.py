@@ -13,4 +13,6 @@ SUITES = {
     "planning": "100,000 files: time to plan, and the size of the graph",
     "scale": "1 TB through a cluster and 50 GB through S3, and a tenth of each",
     "peers": "from files to a fitted table, against other tools",
+    "panels": "feols against other tools that absorb fixed effects",
+    "big_panels": "feols on 200 million rows and two small workers, and on a tenth",
 }

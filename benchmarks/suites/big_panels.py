@@ -17,7 +17,9 @@ def run(session: Session) -> None:
             data.warm()
             arguments = {"tool": "daskketch", "data": data, "sample": sample, "worker_memory": WORKER_MEMORY}
             contenders = {"daskketch": Contender("benchmarks.panels:warmed", arguments)}
-            results.append(result := session.race(f"{design}, {nrows} rows", contenders, repeats=1)["daskketch"])
+            results.append(
+                result := session.race(f"{design}, {nrows} rows", contenders, repeats=1)["daskketch"]
+            )
             peaks = map(gigabytes, (result.driver_bytes, max(result.helper_bytes, default=0)))
             rows.append([design, f"{nrows:,}", f"{nrows // panels.YEARS:,}", duration(result), *peaks])
         small, large = results

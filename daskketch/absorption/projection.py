@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -47,7 +48,11 @@ class Projection:
         self, effects: Sequence[Effect], origin: np.ndarray, coefficients: Sequence[Coefficients]
     ) -> None:
         self.effects, self.origin, self.coefficients = effects, origin, coefficients
-        self.indexes = [Index.of(each.keys) for each in coefficients]
+
+    @cached_property
+    def indexes(self) -> list[Index]:
+        """They are built by the task that reads the rows, so that they never travel."""
+        return [Index.of(each.keys) for each in self.coefficients]
 
     def demean(self, block: Block) -> Demeaned:
         codes = [index.find(words) for index, words in zip(self.indexes, block.words, strict=True)]

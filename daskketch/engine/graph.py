@@ -20,7 +20,7 @@ from dask.delayed import Delayed
 from daskketch.engine.blas import one_blas_thread
 from daskketch.engine.envelope import Envelope
 
-_PARTITION_BYTES = 128 << 20
+_PARTITION_BYTES = 256 << 20
 _WORTH_A_THREAD = 4 << 20
 _MOST_ITEM_TASKS = 5000
 
