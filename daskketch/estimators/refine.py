@@ -27,9 +27,11 @@ def refine(fit: Regression, data: Any, tol: float | None, options: Options) -> R
     record, chosen = sketch_for_fit(job, fit.formula)
     full = fit_record(record, fit.formula, chosen, job.dataset)
     if fit.record.reading is None and not _same_data(fit, full):
+        rows = f"{_nobs(full):,} rows against its {_nobs(fit):,}"
         raise SketchError(
-            f"These are not the data that the fit came from: they give {_nobs(full):,} rows against its "
-            f"{_nobs(fit):,}, or other column totals. Pass the same data, or use ols(..., method='exact') on these."
+            "These are not the data that the fit came from: they give "
+            f"{rows if _nobs(full) != _nobs(fit) else 'other levels or column totals'}. Pass the same data, or use "
+            "ols(..., method='exact') on these."
         )
     full = replace(full, passes=job.dataset.reads.passes)
     if tol is not None:

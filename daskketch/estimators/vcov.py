@@ -9,6 +9,7 @@ _SPELLINGS = {
     "robust": ("robust", "HC1", "hetero"),
     "classical": ("classical", "iid", "nonrobust", "unadjusted"),
     "cluster": ("cluster", "clustered", "CRV1"),
+    "jackknife": ("jackknife",),
 }
 COV_SPELLINGS: Mapping[str, str] = {name: cov for cov, names in _SPELLINGS.items() for name in names}
 
@@ -26,7 +27,7 @@ _LACKING = {
 
 
 def cov_named(name: Any, option: str = "cov") -> str:
-    """'robust', 'classical' or 'cluster'. A covariance that differs from all three is refused."""
+    """Our name for the covariance. One that differs from all of ours is refused."""
     folded = name.casefold() if isinstance(name, str) else None
     for spelling, cov in COV_SPELLINGS.items():
         if spelling.casefold() == folded:

@@ -11,6 +11,7 @@ from daskketch.inference.blocks import Block, Model
 from daskketch.inference.linalg import collinear, has_full_rank, invert, ratio, triangle
 from daskketch.inference.problem import Problem
 
+_RESOLVED = 1e-7
 _MATERIAL = 0.05  # of a column's spread
 
 
@@ -91,7 +92,7 @@ def _rounding(block: Block, combination: np.ndarray) -> float:
 
 def lost_to_rounding(problem: Problem, whole: Block, found: Identification) -> list[str]:
     """A warning about dropped columns that do vary apart from the others, by less than their size can hold."""
-    lost = []
+    lost, unresolved = [], []
     for column, combination in found.relations.items():
         relation = combination[list(whole.columns)]
         relation[0] += whole.means @ relation
@@ -100,6 +101,20 @@ def lost_to_rounding(problem: Problem, whole: Block, found: Identification) -> l
         arithmetic = whole.summing_error / 2 * np.abs(relation) @ whole.raw_norms
         if column not in problem.hidden and left > max(_MATERIAL * spread, arithmetic):
             lost.append(column)
+        elif column not in problem.hidden and whole.data.kind is SketchKind.EXACT:
+            # Dummies are resolved to six digits, but a true relation among them leaves far less than that.
+            sizes, stored = np.abs(relation), whole.stored()
+            resolved = _RESOLVED * sizes @ np.linalg.norm(whole.factor, axis=0) + (
+                sizes @ stored.error if stored else 0
+            )
+            if left > resolved + 1e-12 * sizes @ whole.raw_norms:
+                unresolved.append(column)
+    if unresolved:
+        return [
+            f"{spelled(problem, lost + unresolved)} was dropped as collinear, but is only nearly so: a regressor "
+            "varies far less within the levels of a categorical than between them. Absorb those levels with feols, or "
+            "subtract each level's offset."
+        ]
     if not lost:
         return []
     return [

@@ -335,3 +335,21 @@ def test_text_does_not_stand_in_for_ordered_categories():
 def test_a_term_sees_every_digit_of_a_long_identifier_in_a_frame():
     fit = dsk.ols(f"y ~ I(serial == {10**30})", TABLE, method="exact")
     np.testing.assert_allclose(fit.params[::-1], np.polyfit(TABLE.serial == 10**30, TABLE.y, 1))
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "naics.astype(str).str.zfill(5).str[:2].astype(int)",
+        "naics.astype('string').str.endswith('2')",
+        "naics.map('{:05}'.format).str.count('0')",
+        "(naics + 1).astype(str).str.len()",
+        "long - 100000000000000000",
+    ],
+)
+def test_whole_numbers_keep_their_digits(code):
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"naics": random.choice([311, 3112, 44511, 52], 500), "y": random.normal(size=500)})
+    data["long"] = 10**17 + random.integers(40, size=500)
+    wanted = np.polyfit(eval(code, dict(data.items())).astype(float), data.y, 1)
+    np.testing.assert_allclose(dsk.ols(f"y ~ I({code})", data, method="exact").params[::-1], wanted)

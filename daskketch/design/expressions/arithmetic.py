@@ -89,7 +89,11 @@ def calculate(name: str, operands: list[Any], *, whole: bool, comparing: bool, l
         return Vector(function(*found), missing)
     if name in _LOGIC:
         _check_bits(name, found, missing, levels)
-    if "f" not in kinds and (whole or name in ON_DIGITS):
+    # Subtracting a long constant is how the last digits of a long identifier are brought out.
+    offset = name in ("add", "subtract") and any(
+        isinstance(each, int) and abs(each) > 2**53 for each in found
+    )
+    if "f" not in kinds and (whole or offset or name in ON_DIGITS):
         result = _on_integers(name, found, missing, levels)
         if result is not None:
             return Vector(result, missing)

@@ -138,6 +138,8 @@ class Interpreter:
     def _own_code(self, node: ast.expr, context: _Context) -> Any:
         if self.scope is None:
             raise Unsupported("it is more than columns, arithmetic and built-in transforms")
+        if own_code.spells_values(node):
+            context = replace(context, whole=True, comparing=True)
         function, parts = own_code.compiled(node, self._names, self.scope)
         operands = [self._value(each, context) for each in parts]
         return self._call(node, function, operands, context, own_code.is_method(node, self._names))

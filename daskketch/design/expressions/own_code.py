@@ -128,6 +128,20 @@ def is_method(node: ast.expr, columns: tuple[str, ...]) -> bool:
     return bool(names) and reads and names != ["pipe"]
 
 
+def spells_values(node: ast.expr) -> bool:
+    """As in `code.astype(str)` or `code.map("{:05}".format)`, where 311 must not have become 311.0."""
+    if not isinstance(node, ast.Call) or _chain(node)[1][:1] not in (["astype"], ["map"], ["apply"]):
+        return False
+    return any(
+        isinstance(each, ast.JoinedStr)
+        or getattr(each, "id", None) == "str"
+        or getattr(each, "attr", None) in ("format", "str_")
+        or getattr(each, "value", None) in ("str", "string", "U")
+        for argument in (*node.args, *node.keywords)
+        for each in ast.walk(argument)
+    )
+
+
 def accessor_of(node: ast.expr) -> str:
     return next((name for name in _chain(node)[1] if name in ("dt", "str", "cat")), "")
 

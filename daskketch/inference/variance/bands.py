@@ -151,10 +151,8 @@ def band_warnings(
         unit, few, few_df, remedy = "cluster", FEW_CLUSTERS, FEW_CLUSTER_DF, "Cluster more finely if you can."
         scarce = f"There are few clusters: they fill only {count} of the sketch's bands"
         if problem.data.kind is SketchKind.MOMENTS:
-            scarce, remedy = (
-                f"There are only {count} clusters",
-                "Check with cov='jackknife' or wild_bootstrap().",
-            )
+            bootstrap = " or wild_bootstrap()" if problem.clusters == 1 and not problem.endogenous else ""
+            scarce, remedy = f"There are only {count} clusters", f"Check with cov='jackknife'{bootstrap}."
     else:
         unit, few, few_df, remedy = "row group", FEW_GROUPS, FEW_GROUP_DF, "Read a larger fraction."
         scarce = f"Only {count} row groups with data were read"

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from daskketch.inference.fits import BlockFit
-from daskketch.inference.linalg import column_squares, invert
+from daskketch.inference.linalg import column_squares, invert, triangle
 from daskketch.inference.problem import Problem, Scores
 from daskketch.inference.results import FitOptions, Variance
 from daskketch.inference.variance.bands import FEW_CLUSTER_DF, FEW_CLUSTERS, check_count
@@ -67,9 +67,12 @@ def _rare(fit: BlockFit) -> np.ndarray:
     block, totals, k = fit.block, fit.block.data.totals, len(fit.model.exogenous)
     columns = list(fit.model.exogenous)
     dummy = np.isclose(column_squares(block.data.rows[:, columns]), totals.sums[columns], rtol=1e-9, atol=0)
-    # A dummy's entry of (X'X)⁻¹ is about 1/(rows of its level) + 1/(rows of the base level).
-    inverse = column_squares(invert(block.factor[:k, :k]).T) * totals.weight / totals.nobs if k else 0
-    return np.pad(dummy & (np.array(columns) != 0) & (inverse > 1 / FEWEST_ROWS), (0, fit.p - k))
+    # Among dummies alone, an entry of (X'X)⁻¹ is about 1/(rows of its level) + 1/(rows of the base level).
+    rare, places = np.zeros(fit.p, bool), np.flatnonzero(dummy)
+    if len(places):
+        factor = block.factor[:k, :k] if dummy.all() else triangle(block.factor[:k, places])
+        rare[places] = column_squares(invert(factor).T) * totals.weight / totals.nobs > 1 / FEWEST_ROWS
+    return rare & (np.array(fit.model.x) != 0)
 
 
 def counted_parameters(problem: Problem, fit: BlockFit) -> int:

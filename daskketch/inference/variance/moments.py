@@ -16,7 +16,14 @@ from daskketch.inference.fits import BlockFit
 from daskketch.inference.linalg import ratio
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Banding, FitOptions, Variance
-from daskketch.inference.variance.bands import FEW_CLUSTERS, band_warnings, check_count, satterthwaite
+from daskketch.inference.variance.bands import (
+    FEW_CLUSTER_DF,
+    FEW_CLUSTERS,
+    band_warnings,
+    check_count,
+    satterthwaite,
+)
+from daskketch.inference.variance.base import named, shown
 from daskketch.inference.variance.exact import counted_parameters, rare_levels, two_way, within_one_cluster
 from daskketch.inference.variance.jackknife import leave_one_out
 from daskketch.inference.variance.sandwich import Meat, sandwiches, small_sample_factor
@@ -58,7 +65,7 @@ def moments_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOpt
     coarsest = min(range(len(terms[:2])), key=lambda at: groupings[at].count)
     alone = np.any([term.alone for term in terms[:2]], axis=0)
     if by_rows:
-        warnings += rare_levels(problem, fit) + _few_bands(groupings[0])
+        warnings += _few_bands(groupings[0]) or rare_levels(problem, fit) or _few_rows(problem, fit, df)
     else:
         warnings += _few_bands(groupings[coarsest]) or band_warnings(problem, fit, count, df, alone)
     bands = min((bands for _, bands in hashed), default=0)
@@ -106,6 +113,16 @@ def _leverage(fit: BlockFit, moments: BandMoments) -> np.ndarray:
     if moments.pairs.shape[1] * fit.p <= _MOST_PRODUCTS:
         return moments.squares(fit.block.uncentre(fit.loadings)).clip(0)
     return moments.spreads()[:, list(fit.model.x)]
+
+
+def _few_rows(problem: Problem, fit: BlockFit, df: np.ndarray) -> list[str]:
+    decided = (df < min(FEW_CLUSTER_DF, fit.df)) & shown(problem, fit)
+    if not decided.any():
+        return []
+    return [
+        f"A few rows of high leverage decide {named(problem, fit, decided)}: the errors there are rough, with as "
+        f"few as {df[decided].min():.1f} degrees of freedom. Look for outliers in the regressors."
+    ]
 
 
 def _few_bands(moments: BandMoments) -> list[str]:
