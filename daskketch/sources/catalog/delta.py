@@ -1,6 +1,10 @@
 """A version of a Delta table, resolved into files by the deltalake library."""
 
 import os
+import re
+import shutil
+import tempfile
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, partial
@@ -24,6 +28,8 @@ from daskketch.sources.catalog.snapshot import (
     plain_url,
 )
 from daskketch.sources.filters.conditions import Bounds, place
+from daskketch.sources.retry import request_pool
+from daskketch.sources.stores import whole_files
 from daskketch.sources.stores.secrets import scrubbed
 from daskketch.sources.stores.storage import Storage, protocol_of
 
@@ -43,7 +49,12 @@ _READER_FEATURES = {
 }
 _NEWEST_READER = 3
 _AZURE = ("az", "abfs", "abfss")
+_REACHABLE = ("s3", "gs", "gcs", *_AZURE)  # by the library's own client
+_RANGE_REFUSED = (
+    "non-partial response"  # from a server that, like rclone, answers a range with the status 200
+)
 _AZURE_OPTIONS = ("account_name", "account_key", "sas_token", "tenant_id", "client_id", "client_secret")
+_METADATA = re.compile(r"_delta_log/(_sidecars/)?\w[^/]*|(\w+/)?deletion_vector_[^/]+\.bin")
 _TIE_BREAKERS = "\x7f\ufffd\U0010ffff"  # Spark ends a maximum that it cut short with one of these
 _EXACT_DIGITS = 15  # some writers pass the statistics of decimals through floats
 
@@ -53,7 +64,18 @@ def open_delta(data: Any, storage_options: Mapping[str, Any] | None, wanted: Wan
     given = None if isinstance(data, str) else data
     url = data if given is None else unquote(plain_url(given.table_uri))
     log = _Log(Storage(url, storage_options), url)
-    table = log.at(wanted, given)
+    if not log.storage.is_local and protocol_of(log.root) not in _REACHABLE:
+        log.download(with_times=wanted.as_of is not None)
+    try:
+        return _resolved(log, log.at(wanted, given))
+    except SketchError as error:
+        if _RANGE_REFUSED not in str(error):
+            raise
+    log.download(with_times=wanted.as_of is not None)
+    return _resolved(log, log.at(wanted, given))
+
+
+def _resolved(log: "_Log", table: Any) -> Table:
     metadata, protocol = table.metadata(), table.protocol()
     features = set(protocol.reader_features or ())
     unknown = sorted(name for name in features if name.removesuffix("-preview") not in _READER_FEATURES)
@@ -107,6 +129,34 @@ class _Log:
         self.storage, self.root = storage, storage.locate(url)
         self._url = url
         self._options: dict[str, str] = {}
+        self._folder = (
+            self.root if storage.is_local else None
+        )  # where the log lies on this machine, if it does
+
+    def download(self, *, with_times: bool) -> None:
+        """Copy the log and the deletion vectors to a temporary folder, for a store that the library cannot read."""
+        library("deltalake", "delta", "a Delta table")
+        storage, self._folder = self.storage, tempfile.mkdtemp(prefix="daskketch-")
+        weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+        found = storage.attempt(self.root, lambda: list(storage.entries(self.root)))
+        urls = (storage.filesystem.unstrip_protocol(each["name"]) for each in found if each["type"] == "file")
+        keys = (url.removeprefix(self.root + "/") for url in urls)
+
+        def copy(key: str) -> None:
+            url, path = f"{self.root}/{key}", Path(self._folder or "", key)
+            if (
+                data := whole_files.read(storage, url)
+            ) is not None:  # an old commit may just have been removed
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(data)
+                if with_times:
+                    os.utime(
+                        path,
+                        (storage.attempt(url, lambda: storage.filesystem.modified(url)).timestamp(),) * 2,
+                    )
+
+        with request_pool() as pool:
+            list(pool.map(copy, filter(_METADATA.fullmatch, keys)))
 
     def ask(self, call: Callable[[], T], what: str = "") -> T:
         try:
@@ -120,8 +170,8 @@ class _Log:
 
     def _open(self, version: int | None = None) -> Any:
         deltalake = library("deltalake", "delta", "a Delta table")
-        self._options = self._options or self.ask(lambda: _store_options(self.storage, self.root))
-        uri = Path(self.root).as_uri() if self.storage.is_local else quote(self.root, safe=":/@=")
+        self._options = {} if self._folder else self.ask(lambda: _store_options(self.storage, self.root))
+        uri = Path(self._folder).as_uri() if self._folder else quote(self.root, safe=":/@=")
         what = "" if version is None else f"version {version} of "
         return self.ask(lambda: deltalake.DeltaTable(uri, version, self._options or None), what)
 
@@ -153,8 +203,8 @@ class _Log:
                 raise self._too_early(wanted)
         table.load_as_version(wanted.as_of)
         # For a time before all of its versions, the library gives the first.
-        commit = f"{self.root}/_delta_log/{table.version():020}.json"
-        if self.storage.is_local:
+        commit = f"{self._folder or self.root}/_delta_log/{table.version():020}.json"
+        if self._folder:
             written = os.stat(commit).st_mtime_ns // 10**6
         else:
             written = int(self.storage.filesystem.modified(commit).timestamp() * 1000)
@@ -246,19 +296,13 @@ def _bounds(dtype: pa.DataType, low: Any, high: Any, nulls: Any, nrows: int | No
 
 def _store_options(storage: Storage, root: str) -> dict[str, str]:
     """The library reads the log with a client of its own, so it gets fsspec's settings under its names."""
-    if storage.is_local:
-        return {}
     protocol, given = protocol_of(root), storage.filesystem.storage_options
     if protocol == "s3":
         return _s3_options(storage.filesystem, root)
     if protocol in _AZURE:
         return {f"azure_storage_{name}": given[name] for name in _AZURE_OPTIONS if given.get(name)}
-    if protocol in ("gs", "gcs"):
-        token = given.get("token")
-        return {"google_application_credentials": token} if os.path.isfile(str(token)) else {}
-    raise SketchError(
-        f"{root} is a Delta table, and deltalake cannot reach {protocol}://. Copy it to a disk."
-    )
+    token = given.get("token")
+    return {"google_application_credentials": token} if os.path.isfile(str(token)) else {}
 
 
 def _s3_options(filesystem: Any, root: str) -> dict[str, str]:
