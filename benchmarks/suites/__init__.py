@@ -9,6 +9,7 @@ SUITES = {
     "nulls": "5% nulls in every column against none",
     "clusters": "cluster= against none",
     "fraction": "fraction=0.02 against the full pass, local and over S3",
+    "tables": "Delta and Iceberg tables against the same plain files",
     "s3": "bytes fetched, the bare fetch and decode, and added latency",
     "planning": "100,000 files: time to plan, and the size of the graph",
     "scale": "1 TB through a cluster and 50 GB through S3, and a tenth of each",

@@ -360,6 +360,22 @@ def test_a_part_of_a_table_is_not_plain_data(lake):
         open_source(file)
 
 
+def test_a_large_table_is_recognised_before_it_is_all_listed(remote, server, monkeypatch):
+    monkeypatch.setattr("daskketch.sources.catalog.listing._FIRST_PAGE", 1)
+    monkeypatch.delattr("daskketch.sources.catalog.listing._check_table_formats")
+    assert_fits(remote.url, remote.rows(), storage_options=server[1])
+
+
+def test_absorbed_effects_and_moments(lake):
+    first, rows = lake.version, lake.rows()
+    lake.delete_positions([1, 2, 3])
+    for truth, options in [(lake.rows(), {}), (rows, {"version": first})]:
+        expected = assert_fits(lake.url, truth, **options)
+        absorbed = dsk.feols("y ~ x | state", lake.url, **options)
+        for fit in (absorbed, dsk.ols(FORMULA, lake.url, method="moments", **options)):
+            assert (fit.nobs, fit.params["x"]) == (len(truth), pytest.approx(expected.params["x"], rel=1e-9))
+
+
 def test_a_missing_extra_gives_the_command(lake, monkeypatch):
     for module in ("deltalake", "pyiceberg.table.deletion_vector"):
         monkeypatch.setitem(sys.modules, module, None)

@@ -74,7 +74,11 @@ def refuse_tables(storage: Storage, bases: set[str], urls: list[str], seen: set[
 
 def warn_of_tables(storage: Storage, folder: str) -> None:
     """A list of files may have come from the table's own reader, or from a shell's wildcard."""
-    for table, name in _probe(storage, _candidates({folder}, set())).items():
+    try:
+        tables = _probe(storage, _candidates({folder}, set()))
+    except SketchError:  # some stores serve files and cannot list
+        return
+    for table, name in tables.items():
         warn(
             f"These files lie in {table}, a table in the {name} format. Unless its own reader listed them, "
             "and it has no deletion files, rows that were deleted are counted. Give the table's folder instead."

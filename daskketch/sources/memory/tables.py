@@ -15,8 +15,9 @@ from daskketch.sources.memory.stream import open_stream
 from daskketch.sources.numerals import EXACT_IN_FLOAT
 
 _ACCEPTED = (
-    "a path, folder, glob or URL of Parquet or CSV files, or a list of them; a NumPy, SciPy sparse or Dask "
-    "array; a pandas, Polars or Dask DataFrame; a dict of columns; or an Arrow table, dataset or stream"
+    "a path, folder, glob or URL of data files, or a list of them; a Delta or Iceberg table; a NumPy, SciPy "
+    "sparse or Dask array; a pandas, Polars or Dask DataFrame; a dict of columns; or an Arrow table, "
+    "dataset or stream"
 )
 
 
