@@ -55,7 +55,8 @@ def _hiding_secrets(ctx: click.Context) -> Iterator[None]:
         if urls := ctx.meta[_URLS]:
             from daskketch.sources.stores.secrets import scrubbed
 
-            error.message = scrubbed(_with_urls_shown(error.message, urls), urls, {})
+            message = scrubbed(_with_urls_shown(error.format_message(), urls), urls, {})
+            raise click.UsageError(message, error.ctx) from None
         raise
 
 

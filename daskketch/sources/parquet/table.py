@@ -152,7 +152,7 @@ class _TableFooter(Footer):
 
     def __init__(self, file: TableFile, metadata: pq.FileMetaData, table: TableSchema) -> None:
         super().__init__(file, metadata)
-        self.periods, self.categoricals = {}, set()  # what pandas noted in a file is no part of the table
+        self.periods, self.categoricals = {}, {}  # what pandas noted in a file is no part of the table
         self._fields = _resolved(self.schema, table, file)
         self.types = {name: column.dtype for name, column in table.columns.items()}
         self.constants = {
