@@ -100,7 +100,7 @@ def test_precision_says_when_the_data_run_out(drifting):
     [
         ({"fraction": 0.002}, "2 of 1,000 row groups.*fraction=0.01 or more"),
         ({"fraction": 2}, "share above 0"),
-        ({"fraction": 0.1, "method": "gaussian"}, "'countsketch' or 'exact'"),
+        ({"fraction": 0.1, "method": "gaussian"}, "'countsketch', 'moments' or 'exact'"),
         ({"fraction": 0.1, "cluster": "time"}, "cluster="),
         ({"fraction": 0.1, "precision": {"x": 1}}, "not both"),
         ({"precision": {"xx": 1}}, "Did you mean 'x'"),

@@ -45,3 +45,12 @@ def test_a_fit_on_a_sketch_says_where_other_options_go(data, option, message):
     for fit in (sketch.ols, sketch.iv, lambda formula, **options: dsk.ols(formula, sketch, **options)):
         with pytest.raises(dsk.SketchError, match=message):
             fit("y ~ x", **{option: "z"})
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"cov": "robsut"}, "Did you mean 'robust'"), ({"target": "full"}, "target='full' is not known")],
+)
+def test_an_unknown_choice_is_refused(data, options, message):
+    with pytest.raises(dsk.SketchError, match=message):
+        dsk.sketch(data, m=100, seed=1).ols("y ~ x", **options)

@@ -146,8 +146,6 @@ def test_one_sampled_row_does_not_give_an_error_of_zero(rng):
             "nothing is left to instrument",
         ),
         ({}, {"cov": "cluster"}, "needs clusters"),
-        ({}, {"cov": "robsut"}, "Did you mean 'robust'"),
-        ({}, {"target": "full"}, "target='full' is not known"),
         ({"exogenous": (0,), "endogenous": (1,), "instruments": (3,)}, {"estimator": "partial"}, "OLS only"),
     ],
 )
