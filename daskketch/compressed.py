@@ -47,6 +47,15 @@ class ColumnTotals:
 
 
 @dataclass(frozen=True)
+class EffectsRemoved:
+    """What inference must know of the fixed effects that were subtracted from a sketch's columns."""
+
+    error: np.ndarray  # (d,) a column with a norm under this is one that the effects absorb
+    unnested_df: int  # their parameters, less those nested in the clusters
+    within_clusters: bool  # all are nested, so that each cluster was demeaned apart from the others
+
+
+@dataclass(frozen=True)
 class Compressed:
     """J sketches of d columns, stacked and scaled so that E[rows'rows] = A'A.
 
@@ -87,6 +96,7 @@ class Compressed:
 
     # The parameters of the fixed effects that were subtracted from every column but the constant.
     absorbed_df: int = 0
+    demeaned: EffectsRemoved | None = None  # for a sketch made with `absorb=`
 
     @property
     def J(self) -> int:
@@ -105,6 +115,11 @@ class Compressed:
         """The rows that were compressed. A row with a frequency weight is drawn or hashed as one."""
         return self.totals.nobs if self.kind.exact else self.totals.nrows
 
+    @property
+    def absorbed_in_rows(self) -> int:
+        """The degrees of freedom that the effects take from `rows`. A random sketch mixes demeaned rows anew."""
+        return self.absorbed_df if self.kind.exact else 0
+
     def combined(self, coding: Any) -> "Compressed":
         """The sketch of A @ coding, for a SciPy sparse matrix with one row for each column of A."""
 
@@ -118,8 +133,10 @@ class Compressed:
             cross=mix(self.totals.cross),
         )
         rounding_error = mix(self.rounding_error, abs(coding))
+        demeaned = self.demeaned and replace(self.demeaned, error=mix(self.demeaned.error, abs(coding)))
         return replace(
             self,
+            demeaned=demeaned,
             rows=mix(self.rows),
             auxiliary_sketch=mix(self.auxiliary_sketch),
             rounding_error=rounding_error,

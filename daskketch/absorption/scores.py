@@ -13,7 +13,7 @@ import numpy as np
 
 from daskketch.absorption.index import Index, scrambled, with_room
 from daskketch.absorption.partitions import group_by
-from daskketch.absorption.projection import Projection
+from daskketch.absorption.projection import Demeaned, Projection
 from daskketch.absorption.tables import Block, count_variables, cross_products
 from daskketch.absorption.tasks import Graph, Task
 from daskketch.kernels.jit import frozen
@@ -75,7 +75,7 @@ class ScoreGatherer:
             for e, way in np.argwhere(~surely_nested).tolist()
         }
 
-    def add(self, block: Block, groups: Sequence[np.ndarray]) -> None:
+    def add(self, block: Block, groups: Sequence[np.ndarray]) -> Demeaned:
         rows, first = self.projection.demean(block), count_variables(self.projection.effects)
         values, weights, repeats = rows.values, block.weights, block.repeats
         response = block.values[:, first] - self.projection.origin[first]
@@ -97,10 +97,11 @@ class ScoreGatherer:
         if groups:
             self._add_clusters(values, errors, groups)
             self._check_nesting(rows.codes, groups)
-            return
+            return rows
         for meat, error in zip(self.meats[0], errors, strict=True):
             # Each repeat of a row is an observation of its own.
             meat += cross_products(values, error**2 if repeats is None else error**2 / repeats)
+        return rows
 
     def _add_clusters(self, values: np.ndarray, errors: np.ndarray, groups: Sequence[np.ndarray]) -> None:
         scale = frozen(errors[0]) if len(errors) == 1 else None

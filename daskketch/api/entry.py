@@ -8,6 +8,8 @@ from daskketch.api.signatures import takes_options
 from daskketch.api.sketches import Sketch, already_sketched
 from daskketch.errors import SketchError, warn
 from daskketch.estimators import refine as refining
+from daskketch.estimators.absorbed import solver_settings
+from daskketch.estimators.demeaned import sketch_demeaned
 from daskketch.estimators.fitting import fit_data
 from daskketch.estimators.job import Job
 from daskketch.estimators.options import FIT_OPTIONS, OPTIONS, Options
@@ -31,6 +33,9 @@ def sketch(
     weight_kind: str = "analytic",
     cluster: str | Sequence[str] | None = None,
     fraction: float | None = None,
+    absorb: str | Sequence[str] | None = None,
+    fixef_tol: float = 1e-8,
+    fixef_maxiter: int = 10_000,
     filters: Any = None,
     version: int | None = None,
     as_of: Any = None,
@@ -51,6 +56,13 @@ def sketch(
         stream protocol.
     terms : str or list of str, optional
         A formula, its right-hand side alone, or a list of column names. By default every numeric column.
+    absorb : str or list of str, optional
+        Fixed effects to subtract from every term, such as ``"worker + firm"``. That takes two passes. Every model
+        of the sketch then has these effects, and the sketch cannot be merged or updated.
+    fixef_tol : float, default 1e-8
+        With `absorb`, the solver's tolerance, as in `feols`.
+    fixef_maxiter : int, default 10000
+        With `absorb`, the solver's most iterations.
     {options}
 
     Returns
@@ -68,8 +80,11 @@ def sketch(
     >>> print(sketch.ols("y ~ x").params["x"].round(1))
     2.0
     """
-    job = Job.of(data, terms, Options.among(locals()))
-    record = sketch_all(job, operator_for(job)) if fraction is None else sketch_fraction(job, fraction)
+    job = Job.of(data, terms, Options.among(locals()), effects=absorb)
+    if absorb is not None:
+        record = sketch_demeaned(job, solver_settings(fixef_tol, fixef_maxiter))
+    else:
+        record = sketch_all(job, operator_for(job)) if fraction is None else sketch_fraction(job, fraction)
     for message in oversized(record):
         warn(message)
     return Sketch(record)

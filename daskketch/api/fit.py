@@ -77,11 +77,10 @@ class Fit(InstrumentTests, maketables.Plugin):
         self.passes: int | None = (
             regression.passes
         )  # over the data, if this is the result of `refine` or `feols`
-        absorbed = regression.absorbed
-        self.rsquared_within: float | None = absorbed.rsquared_within if absorbed else None
+        self.rsquared_within: float | None = regression.rsquared_within
         self.rsquared_adj: float | None = regression.rsquared_adj
-        self.n_singletons: int = absorbed.n_singletons if absorbed else 0
-        self.n_levels: dict[str, int] = absorbed.n_levels if absorbed else {}
+        self.n_singletons: int = regression.n_singletons
+        self.n_levels: dict[str, int] = regression.n_levels
         self.n_clusters: dict[str, int] | None = regression.n_clusters
         self.converged: bool = True  # a solver that fails raises an error
 
@@ -156,6 +155,10 @@ class Fit(InstrumentTests, maketables.Plugin):
         >>> dsk.feols("y ~ x | firm", data).fixed_effects()["firm"].round(1).to_dict()
         {'a': 1.0, 'b': 5.0}
         """
+        if self._regression.record.effects:
+            raise SketchError(
+                "A sketch made with absorb= keeps the demeaned columns, not the effects. Use feols."
+            )
         if self._regression.absorbed is None:
             raise SketchError("This fit absorbed no effects. Use feols, with the effects after a bar.")
         return self._regression.absorbed.labelled()

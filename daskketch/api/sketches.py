@@ -15,6 +15,7 @@ from daskketch.design.model import all_columns
 from daskketch.design.syntax import UnknownColumn
 from daskketch.design.terms import Formula
 from daskketch.errors import SketchError, listing
+from daskketch.estimators.demeaned import fit_demeaned
 from daskketch.estimators.fitting import fit_sketch
 from daskketch.estimators.job import caller_names
 from daskketch.estimators.options import FIT_OPTIONS, Options
@@ -79,13 +80,13 @@ class Sketch:
     @property
     def columns(self) -> list[str]:
         """The names of the columns of `matrices`."""
-        return [column.name for column in all_columns(self._record.design.formula, self._record.basis)]
+        return [column.name for column in all_columns(self._record.design.coded, self._record.basis)]
 
     @cached_property
     def matrices(self) -> tuple[np.ndarray, ...]:
         """J read-only arrays with a column for each of `columns`, each scaled so that E[S'S] = A'A."""
         record = self._record
-        columns = all_columns(record.design.formula, record.basis)
+        columns = all_columns(record.design.coded, record.basis)
         coded = record.compressed.combined(coding_matrix(columns, len(record.basis.cells)))
         rows = coded.rows * coded.kind.stretch(coded.J)
         return tuple(frozen(block) for block in np.split(rows, coded.bounds[1:-1]))
@@ -161,7 +162,7 @@ class Sketch:
         1.0
         """
         parsed = check_model(self._parse(formula), instrumented=False)
-        return announced(fit_sketch(self._record, parsed, **Options.among(locals()).of_fit))
+        return self._fit(parsed, Options.among(locals()))
 
     @takes_options(already_sketched)
     def iv(
@@ -195,7 +196,7 @@ class Sketch:
         1.0
         """
         parsed = check_model(self._parse(formula), instrumented=True)
-        return announced(fit_sketch(self._record, parsed, **Options.among(locals()).of_fit))
+        return self._fit(parsed, Options.among(locals()))
 
     def summary(self) -> Summary:
         """What was sketched, and how.
@@ -220,6 +221,10 @@ class Sketch:
         size = f"m={self.m}, J={self.J}, seed={self.seed}, " if self.m else ""
         terms = listing(name for name, _ in self._record.design.products)
         return f"<Sketch of {self.nobs:,} rows: method={self.method!r}, {size}terms {terms}>"
+
+    def _fit(self, formula: Formula, options: Options) -> Fit:
+        estimator = fit_demeaned if self._record.effects else fit_sketch
+        return announced(estimator(self._record, formula, **options.of_fit))
 
     def _parse(self, text: str | None) -> Formula:
         design = self._record.design

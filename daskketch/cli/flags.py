@@ -138,12 +138,16 @@ fitting = _together(
     single("--estimator", metavar="NAME", help="complete (default), partial or combined; for iv, liml."),
 )
 
+solver = _together(
+    single("--fixef-tol", type=float, metavar="SHARE", help="The solver's tolerance (1e-8)."),
+    single("--fixef-maxiter", type=click.IntRange(1), metavar="COUNT", help="Its most iterations (10000)."),
+)
+
 absorbing = _together(
     _missing,
     rows,
     _cov,
-    single("--fixef-tol", type=float, metavar="SHARE", help="The solver's tolerance (1e-8)."),
-    single("--fixef-maxiter", type=click.IntRange(1), metavar="COUNT", help="Its most iterations (10000)."),
+    solver,
     _csv,
     access,
     _progress,

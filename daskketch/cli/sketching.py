@@ -22,6 +22,8 @@ _output = flags.single(
 @click.option("--update", is_flag=True, help="Add to the sketch in FILE, and read only the new files.")
 @click.option("--copied", is_flag=True, help="With --update: files of the same name and size are the same.")
 @flags.reading
+@flags.single("--absorb", metavar="EFFECTS", help="Subtract these fixed effects first: 'worker + firm'.")
+@flags.solver
 @flags.as_json
 def sketch(
     arguments: Sequence[str], output: str, update: bool, copied: bool, as_json: bool, **options: Any
@@ -36,6 +38,12 @@ def sketch(
     """
     if copied and not update:
         raise click.UsageError("--copied needs --update.")
+    if options["absorb"] is None and (options["fixef_tol"], options["fixef_maxiter"]) != (None, None):
+        raise click.UsageError("--fixef-tol and --fixef-maxiter need --absorb.")
+    if options["absorb"] is not None and update:
+        raise click.UsageError(
+            "--absorb cannot be used with --update, since further rows change the effects."
+        )
     data, terms = paths(arguments[:-1] or arguments), arguments[-1] if len(arguments) > 1 else None
     if terms and ("://" in terms or terms.endswith((".parquet", ".csv", ".gz", "/"))):
         raise click.UsageError(

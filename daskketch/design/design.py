@@ -42,9 +42,13 @@ class Design:
         return [slope for effect in self.effects for slope in effect.slopes]
 
     @cached_property
+    def coded(self) -> Formula:
+        """The formula of the terms that get columns."""
+        return without_effects(self.formula) if self.absorbs else self.formula
+
+    @property
     def terms(self) -> tuple[Term, ...]:
-        """Those that get columns."""
-        return (without_effects(self.formula) if self.absorbs else self.formula).terms
+        return self.coded.terms
 
     @cached_property
     def factors(self) -> Mapping[Variable, Factor]:

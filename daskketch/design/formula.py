@@ -90,6 +90,22 @@ def parse_formula(
     return replace(formula, warnings=tuple(messages))
 
 
+def parse_effects(given: Any, available: Collection[str], caller: Mapping[str, Any]) -> tuple[Term, ...]:
+    """What `absorb=` names: the text that would follow a bar, or a list of columns."""
+    effects: tuple[Term, ...] = ()
+    if isinstance(given, str) and given.strip() and not set("|~").intersection(_outline(given, depth=99)):
+        effects = parse_formula(f"1 | {given}", available, {}, caller).effects
+    elif isinstance(given, list | tuple) and all(isinstance(name, str) for name in given):
+        effects = tuple(
+            Term((_as_levels(Factor.of_column(name, available)),)) for name in dict.fromkeys(given)
+        )
+    if not effects:
+        raise SketchError(
+            f"absorb= takes effects such as 'worker + firm^year', or a list of column names, not {given!r}."
+        )
+    return effects
+
+
 def formula_of_columns(names: Sequence[str], available: Collection[str]) -> Formula:
     """The names are taken as they are, never as code."""
     terms = [Term((Factor.of_column(name, available),)) for name in dict.fromkeys(names)]

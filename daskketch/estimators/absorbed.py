@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from daskketch.absorption import scores
-from daskketch.absorption.absorber import Settings, count_parameters
+from daskketch.absorption.absorber import Absorbed, Settings, count_parameters
 from daskketch.absorption.tables import count_variables
 from daskketch.compressed import ColumnTotals, Compressed, SketchKind
 from daskketch.design.basis import Basis
@@ -89,7 +89,7 @@ def _fit_absorbed(job: Job, settings: Settings) -> Regression:
     )
     result = replace(estimate(solution, options), rsquared=1 - unexplained)
     regression = Regression(record, formula, problem, result, "exact", absorbed=effects)
-    dropped = _dropped(problem, result.dropped + result.dropped_instruments)
+    dropped = dropped_warnings(problem, result.dropped + result.dropped_instruments)
     return regression.with_warnings(*formula.warnings, *record.warnings, *dropped)
 
 
@@ -151,8 +151,7 @@ def _pose(absorption: Absorption, roles: Sequence[tuple[int, ...]], cross: np.nd
         without_effects(design.formula),
     )
     norms, weight = np.sqrt(solved.cross.diagonal()[first:].clip(0)), float(solved.cross[0, 0])
-    stored = OFFSET_ROUNDING + stored_precision(formula, basis, list(columns))[0]
-    rounding = _COLLINEAR * norms + stored * (norms + np.abs(solved.origin[first:]) * np.sqrt(weight))
+    rounding = demeaning_error(solved, stored_precision(formula, basis, list(columns))[0])
     varies = cross.diagonal() > rounding**2
     root = semidefinite_root(cross * np.outer(varies, varies), norms, (_COLLINEAR / 10) ** 2)
     rows = np.zeros((1 + len(columns),) * 2)
@@ -171,11 +170,19 @@ def _pose(absorption: Absorption, roles: Sequence[tuple[int, ...]], cross: np.nd
     exogenous, endogenous, instruments = roles
     bases = frozenset(1 + at for at in base_columns(formula, basis, list(columns)))
     problem = Problem(data, names, 1, exogenous, endogenous, instruments, len(design.clusters), bases=bases)
-    _check_variation(problem, np.r_[True, varies])
+    check_variation(problem, np.r_[True, varies])
     return problem
 
 
-def _check_variation(problem: Problem, varies: np.ndarray) -> None:
+def demeaning_error(solved: Absorbed, stored: np.ndarray) -> np.ndarray:
+    """The norm under which each demeaned column counts as zero. `stored` is the relative error of its values."""
+    first = count_variables(solved.effects)
+    norms = np.sqrt(solved.cross.diagonal()[first:].clip(0))
+    offsets = np.abs(solved.origin[first:]) * np.sqrt(solved.cross[0, 0])
+    return _COLLINEAR * norms + (OFFSET_ROUNDING + stored) * (norms + offsets)
+
+
+def check_variation(problem: Problem, varies: np.ndarray) -> None:
     names, data = problem.names, problem.data
     if not varies[problem.response]:
         raise SketchError(
@@ -195,7 +202,7 @@ def _check_variation(problem: Problem, varies: np.ndarray) -> None:
         )
 
 
-def _dropped(problem: Problem, dropped: Sequence[int]) -> list[str]:
+def dropped_warnings(problem: Problem, dropped: Sequence[int]) -> list[str]:
     absorbed = [at for at in dropped if not problem.data.rows[:, at].any()]
     reasons = (
         (absorbed, "does not vary within the levels of the effects"),

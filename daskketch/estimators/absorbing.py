@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from daskketch.absorption import scores
 from daskketch.absorption.absorber import Absorbed, Settings, absorb
+from daskketch.absorption.scores import Scores, complete
 from daskketch.absorption.tables import count_variables
 from daskketch.design.basis import Basis
 from daskketch.design.coding import Column, coding_matrix
@@ -68,19 +68,26 @@ class Absorption:
             )
         return cls(tasks, design, tally, columns, _recipe(coding, first), solved)
 
-    def scores(self, residuals: np.ndarray) -> scores.Scores:
+    def scores(self, residuals: np.ndarray) -> Scores:
         """One pass for the demeaned cross-products, and the scores of these combinations of the columns."""
-        found = scores.complete(
-            self.tasks.graph, self._run(DemeanedScores(self.design, self.recipe, residuals))
-        )
+        found = complete(self.tasks.graph, self._run(DemeanedScores(self.design, self.recipe, residuals)))
         if found.nobs != self.solved.nobs:
             raise SketchError(_CHANGED)
         return found
 
-    def reduce(self, reduction: Reduction[Any]) -> Any:
-        """One pass that feeds the constant and the demeaned columns to a reduction. Returns its state."""
-        states, graph = self._run(DemeanedReduction(self.design, self.recipe, reduction)), self.tasks.graph
-        return graph.compute(graph.reduce(partial(_combine, reduction, 1 + len(self.columns)), states))[0]
+    def reduce(self, reduction: Reduction[Any]) -> tuple[Any, int, Scores]:
+        """One pass that feeds the constant and the demeaned columns to a reduction.
+
+        Returns its state, the rows that it was fed, and their totals, which hold no scores.
+        """
+        results, graph = self._run(DemeanedReduction(self.design, self.recipe, reduction)), self.tasks.graph
+        states, counts, partials = graph.persist(*graph.unzip(results, 3))
+        found = complete(graph, partials)
+        if found.nobs != self.solved.nobs:
+            raise SketchError(_CHANGED)
+        total = graph.reduce(partial(_combine, reduction, 1 + len(self.columns)), states)
+        state, *nrows = graph.compute(total, *counts)
+        return state, sum(nrows), found
 
     def _run(self, reduction: Reduction[Any]) -> list[Any]:
         fold = Fold(self.design, reduction, self.tally.basis)

@@ -8,7 +8,7 @@ from typing import Any
 from daskketch.design.coding import MAX_COLUMNS
 from daskketch.design.data_warnings import about_lost_orders
 from daskketch.design.design import Design
-from daskketch.design.formula import formula_of_columns, parse_formula
+from daskketch.design.formula import formula_of_columns, parse_effects, parse_formula
 from daskketch.design.terms import Factor, Formula
 from daskketch.engine.dataset import Dataset
 from daskketch.errors import SketchError, user_frame, warn
@@ -35,14 +35,33 @@ class Job:
 
     @classmethod
     def of(
-        cls, data: Any, terms: str | Sequence[str] | None, options: Options, *, absorb: bool = False
+        cls,
+        data: Any,
+        terms: str | Sequence[str] | None,
+        options: Options,
+        *,
+        absorb: bool = False,
+        effects: str | Sequence[str] | None = None,
     ) -> "Job":
+        """With `absorb`, the terms after the formula's bar are absorbed. `effects` names them apart from it."""
+        absorb = absorb or effects is not None
+        if absorb and options.checkpoint is not None:
+            raise SketchError(
+                "checkpoint= cannot be used with absorbed effects, whose tables stay on the workers. Leave it out."
+            )
         source = open_data(data, options)
         if options.csv and not source.inputs:
             warn("csv= is ignored, since the data are a table and not CSV files.")
         weights = None if options.weights is None else Factor.of_column(options.weights, source.schema)
         clusters = tuple(Factor.of_column(name, source.schema) for name in options.clusters)
-        formula = _formula(terms, source, {options.weights, *options.clusters})
+        apart = () if effects is None else parse_effects(effects, source.schema, caller_names())
+        identifiers = (name for term in apart for f in term.factors if f.as_levels for name in f.columns)
+        formula = _formula(terms, source, {options.weights, *options.clusters, *identifiers})
+        if apart and formula.effects:
+            raise SketchError(
+                f"{formula.text!r} has effects after a bar. Name them all in absorb=, and drop the bar."
+            )
+        formula = replace(formula, effects=apart or formula.effects)
         design = Design(
             formula, weights, clusters, options.weight_kind == "frequency", options.missing, absorbs=absorb
         )

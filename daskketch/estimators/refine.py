@@ -21,6 +21,10 @@ _NEGLIGIBLE = 0.25  # standard errors: a shift this large takes a 95% interval d
 def refine(fit: Regression, data: Any, tol: float | None, options: Options) -> Regression:
     if fit.absorbed:
         raise SketchError("feols has already fitted all rows exactly, so there is nothing to refine.")
+    if fit.record.effects:
+        raise SketchError(
+            "refine cannot correct a fit from a sketch made with absorb=. feols gives the full fit, in two passes."
+        )
     if tol is not None and not (isinstance(tol, Real) and tol > 0):
         raise SketchError(f"tol is a share of a standard error, above zero, not {tol!r}.")
     job = _exact_job(fit, data, options)

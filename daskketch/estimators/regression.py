@@ -43,7 +43,7 @@ class Regression:
     def terms(self) -> dict[Term, list[Column]]:
         """The columns of each regressor, with those that were dropped."""
         return columns_by_term(
-            without_effects(self.formula) if self.absorbed else self.formula, self.record.basis
+            without_effects(self.formula) if self.record.design.effects else self.formula, self.record.basis
         )
 
     @property
@@ -66,6 +66,23 @@ class Regression:
         return np.array([at not in self.problem.hidden for at in self.estimate.columns], bool)
 
     @property
+    def n_singletons(self) -> int:
+        counts = self.absorbed or self.record.effects
+        return counts.n_singletons if counts else 0
+
+    @property
+    def n_levels(self) -> dict[str, int]:
+        """Of each absorbed effect."""
+        return self.absorbed.n_levels if self.absorbed else self.record.n_levels
+
+    @property
+    def rsquared_within(self) -> float | None:
+        """A sketch of demeaned columns has no other R²."""
+        if self.absorbed:
+            return self.absorbed.rsquared_within
+        return self.estimate.rsquared if self.record.effects else None
+
+    @property
     def rsquared_adj(self) -> float | None:
         """None where the rows behind the fit's degrees of freedom are not those behind its R²."""
         if self.absorbed:
@@ -80,6 +97,8 @@ class Regression:
         """The clusters in each column, where a second pass counted them."""
         if self.absorbed:
             return dict(self.absorbed.n_clusters)
+        if counts := self.record.effects:
+            return {f.name: n for f, n in zip(self.record.design.clusters, counts.n_clusters, strict=True)}
         pairs = zip(self.record.design.clusters, self.estimate.n_clusters, strict=False)
         return {factor.name: int(count) for factor, count in pairs if count} or None
 

@@ -125,6 +125,8 @@ class Block:
     def tolerance(self) -> np.ndarray:
         """How much rounding error each column may hold."""
         data, spread = self.data, ROUNDING * np.sqrt(column_squares(self.factor))
+        if data.demeaned is not None:
+            spread += data.demeaned.error[list(self.columns)]
         if data.rounding_error is not None:
             return spread + OFFSET_ROUNDING * self.raw_norms + data.rounding_error[list(self.columns)]
         return spread + max(OFFSET_ROUNDING, self.summing_error) * self.raw_norms

@@ -15,6 +15,7 @@ from daskketch.inference.hypotheses import untestable, without_redundant
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Estimate
 from daskketch.inference.variance.exact import counted_parameters
+from daskketch.inference.variance.jackknife import check_demeaned_within_clusters
 from daskketch.inference.variance.sandwich import small_sample_factor
 
 _WEIGHTS = {
@@ -109,3 +110,4 @@ def _check(problem: Problem, reps: int) -> None:
         raise SketchError(
             "The wild bootstrap is for OLS. With instruments, use cov='jackknife' or anderson_rubin()."
         )
+    check_demeaned_within_clusters(problem, "The wild bootstrap")

@@ -62,6 +62,8 @@ def _holds(problem: Problem, block: Block, relation: np.ndarray, inflation: floa
     least = np.sqrt(ratio(moments.products(others, relation) ** 2, squares).sum(axis=0).max())
     stored = 1e-13 + (0 if data.rounding is None else data.rounding[columns])
     summed = 10 * np.sqrt(ROUNDING * inflation) * data.rounding_error[columns]
+    if data.demeaned is not None:
+        summed += data.demeaned.error[columns]
     return bool(least <= np.abs(relation[columns]) @ (summed + stored * block.raw_norms))
 
 

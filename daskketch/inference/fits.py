@@ -31,7 +31,7 @@ class BlockFit:
 
     @property
     def df(self) -> int:
-        return self.block.count - self.p - self.block.data.absorbed_df
+        return self.block.count - self.p - self.block.data.absorbed_in_rows
 
     @property
     def z(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from copy import copy
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -121,9 +122,7 @@ class DemeanedScores(Demeaning[ScoreGatherer]):
         self.residuals, self.groupings = residuals, Grouping.of_clusters(len(design.clusters))
 
     def start(self) -> ScoreGatherer:
-        effects, clusters = self.design.effects, self.design.clusters
-        by_name = [[c.code in {f.code for f in e.identifiers} for c in clusters] for e in effects]
-        return ScoreGatherer(self.given, self.residuals, len(self.groupings), np.array(by_name, bool))
+        return ScoreGatherer(self.given, self.residuals, len(self.groupings), _nested_by_name(self.design))
 
     def absorb(self, state: ScoreGatherer, batch: Batch) -> None:
         for rows, block in self.model_blocks(batch):
@@ -133,29 +132,53 @@ class DemeanedScores(Demeaning[ScoreGatherer]):
         return state.finish()
 
 
-class DemeanedReduction(Demeaning[Any]):
+@dataclass
+class Fed:
+    """One task's state of a reduction over demeaned rows, beside the counts that degrees of freedom need."""
+
+    gatherer: ScoreGatherer
+    state: Any
+    nrows: int = 0
+
+
+class DemeanedReduction(Demeaning[Fed]):
     """Feeds the demeaned rows to any reduction. Its slot 0 is the constant, and the model's columns follow."""
 
     def __init__(self, design: Design, recipe: np.ndarray, inner: Reduction[Any]) -> None:
         super().__init__(design, recipe)
-        self.inner, self.groupings = inner, inner.groupings
+        self.inner, self.n_ways = inner, len(design.clusters)
+        self.groupings = (*Grouping.of_clusters(self.n_ways)[: self.n_ways], *inner.groupings)
+        self.width = recipe.shape[1] - 1 - len(design.slopes)
 
-    def start(self) -> Any:
-        return self.inner.start()
+    def start(self) -> Fed:
+        gatherer = ScoreGatherer(
+            self.given, np.zeros((self.width, 0)), self.n_ways, _nested_by_name(self.design)
+        )
+        return Fed(gatherer, self.inner.start())
 
-    def absorb(self, state: Any, batch: Batch) -> None:
-        columns = np.zeros((len(self.given.origin) - 1 - len(batch.slopes), batch.nrows))
-        keep = np.zeros(batch.nrows, bool)
+    def absorb(self, state: Fed, batch: Batch) -> None:
+        columns, keep = np.zeros((self.width, batch.nrows)), np.zeros(batch.nrows, bool)
+        clusters, groups = batch.groups[: self.n_ways], batch.groups[self.n_ways :]
         for rows, block in self.model_blocks(batch):
-            demeaned = self.given.demean(block)
+            demeaned = state.gatherer.add(block, [each[rows].view(np.int64) for each in clusters])
             kept = rows if demeaned.kept is None else np.r_[rows][demeaned.kept]
             columns[:, kept], keep[kept] = demeaned.values.T, True
+            state.nrows += len(demeaned.values)
         if keep.any():
             slabs = [Slab(np.array([at]), values, None) for at, values in enumerate([None, *columns])]
             mask = None if keep.all() else keep
             self.inner.absorb(
-                state, Batch(batch.key, batch.offset, batch.nrows, mask, batch.weight, batch.groups, slabs)
+                state.state, Batch(batch.key, batch.offset, batch.nrows, mask, batch.weight, groups, slabs)
             )
 
-    def finish(self, state: Any) -> Any:
-        return state
+    def finish(self, state: Fed) -> tuple[Any, int, PartialScores]:
+        return state.state, state.nrows, state.gatherer.finish()
+
+    def nbytes(self, width: int) -> int:
+        return super().nbytes(width) + self.inner.nbytes(width)
+
+
+def _nested_by_name(design: Design) -> np.ndarray:
+    """For each effect and cluster column, whether the column is among the effect's own identifiers."""
+    effects, clusters = design.effects, design.clusters
+    return np.array([[c.code in {f.code for f in e.identifiers} for c in clusters] for e in effects], bool)

@@ -63,7 +63,8 @@ class Plugin(ABC):
         fit = self._regression
         stage = ["first_stage_f"] if len(fit.estimate.first_stage) == 1 else []
         if fit.record.design.absorbs:
-            return ["N", *self._counts(), "r2", *["r2_within"] * bool(fit.absorbed), *stage]
+            sketch = ["method", "m", "J"] * (not fit.record.compressed.kind.exact)
+            return ["N", *self._counts(), "r2", *["r2_within"] * bool(fit.n_levels), *sketch, *stage]
         return ["N", "r2", "method", *(["m", "J"] if not fit.record.compressed.kind.exact else []), *stage]
 
     def __maketables_stat__(self, key: str) -> Any:
@@ -71,11 +72,11 @@ class Plugin(ABC):
         spec, stages = fit.record.spec, fit.estimate.first_stage
         statistics = {
             "N": fit.record.compressed.totals.nobs,
-            "r2": fit.estimate.rsquared,
+            "r2": None if fit.record.effects else fit.estimate.rsquared,
             "adj_r2": fit.rsquared_adj,
-            "r2_within": fit.absorbed.rsquared_within if fit.absorbed else None,
+            "r2_within": fit.rsquared_within,
             "n_clusters": min(counts.values()) if (counts := fit.n_clusters) else None,
-            "n_singletons": fit.absorbed.n_singletons if fit.absorbed else None,
+            "n_singletons": fit.n_singletons if fit.n_levels else None,
             **self._counts(),
             "se_type": f"by: {self._cluster()}" if self._cluster() else fit.covariance,
             "method": fit.method.replace("_", " "),
@@ -88,7 +89,7 @@ class Plugin(ABC):
     def _counts(self) -> dict[str, int]:
         """Each key is its own label, since maketables asks only the first model for labels."""
         fit = self._regression
-        levels = fit.absorbed.n_levels if fit.absorbed else {}
+        levels = fit.n_levels
         return {f"Levels of {self._as_text(name.replace('^', ':'))}": n for name, n in levels.items()} | {
             f"Clusters in {self._as_text(name)}": n for name, n in (fit.n_clusters or {}).items()
         }

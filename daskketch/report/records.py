@@ -1,6 +1,6 @@
 """What a summary says of the pass behind it, and the summary of a sketch."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from daskketch.report import numbers
@@ -11,14 +11,22 @@ from daskketch.storage.record import Record
 
 def sketch_summary(record: Record, columns: Sequence[str]) -> Summary:
     details = [("Terms", record.design.formula.text), ("Columns", some(columns, 20))]
+    details += [effects_fact(record, record.n_levels)] if record.effects else []
     for covered in record.provenance:
         if covered.inputs:
             count, nbytes = len(covered.inputs), sum(file.size for file in covered.inputs)
             files = f"{count:,} file{'s' * (count > 1)}, {numbers.size(nbytes)}"
             details.append(("Data", f"{covered.root} ({files})"))
-    left = [*row_facts(record), ("No. Columns", f"{len(columns):,}")]
+    left = row_facts(record)
+    left += [("Singletons dropped", f"{record.effects.n_singletons:,}")] if record.effects else []
+    left.append(("No. Columns", f"{len(columns):,}"))
     left.append(("Size in memory", numbers.size(record.compressed.nbytes)))
     return Summary(Content("Sketch", left, method_facts(record), details + pass_details(record)))
+
+
+def effects_fact(record: Record, n_levels: Mapping[str, int]) -> Fact:
+    pairs = zip(record.design.effects, n_levels.values(), strict=True)
+    return "Fixed effects", ", ".join(f"{each.spelling} ({n:,} levels)" for each, n in pairs)
 
 
 def row_facts(record: Record) -> list[Fact]:

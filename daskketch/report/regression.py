@@ -9,7 +9,7 @@ from daskketch.estimators.regression import Regression
 from daskketch.inference.results import Banding
 from daskketch.report import numbers
 from daskketch.report.content import Content, Fact, Table
-from daskketch.report.records import method_facts, pass_details, row_facts, some
+from daskketch.report.records import effects_fact, method_facts, pass_details, row_facts, some
 from daskketch.report.summary import Summary
 
 _FIRST_STAGE: dict[str, tuple[str, Callable[[float], str]]] = {
@@ -30,8 +30,9 @@ _TARGETS = {
 def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, alpha: float) -> Summary:
     estimate, spec, options = fit.estimate, fit.record.spec, fit.estimate.options
     left = [("Dep. Variable", fit.response), ("Model", fit.model), *row_facts(fit.record)]
-    left += [("Singletons dropped", f"{fit.absorbed.n_singletons:,}")] if fit.absorbed else []
-    left += [("R-squared", f"{estimate.rsquared:.4f}"), ("Covariance Type", fit.covariance)]
+    left += [("Singletons dropped", f"{fit.n_singletons:,}")] if fit.n_levels else []
+    left += [("Within R-squared" if fit.record.effects else "R-squared", f"{estimate.rsquared:.4f}")]
+    left += [("Covariance Type", fit.covariance)]
     left += [("Target", options.target)]
     right, notes = method_facts(fit.record, fit.method), [_TARGETS[options.target]]
     if fit.passes:
@@ -58,7 +59,8 @@ def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, 
         right.append(("Errors vs. full data", "unknown"))
         notes.append("The sketch does not show how large the full data's clustered errors are.")
     if spec.method == "countsketch":
-        notes.append("method='moments' gives the full data's precision, also from one pass.")
+        passes = "two passes" if fit.record.effects else "one pass"
+        notes.append(f"method='moments' gives the full data's precision, also from {passes}.")
     if estimate.banding is not None:
         notes.append(_banding_note(fit, estimate.banding))
     if (estimate.options.cov == "cluster" or estimate.banding) and np.isfinite(
@@ -105,9 +107,8 @@ def coefficient_table(tidy: pd.DataFrame, letter: str, alpha: float) -> Table:
 
 def _model_details(fit: Regression) -> list[Fact]:
     estimate, details = fit.estimate, [("Formula", fit.formula.text)]
-    if fit.absorbed:
-        pairs = zip(fit.absorbed.effects, fit.absorbed.n_levels.values(), strict=True)
-        details.append(("Fixed effects", ", ".join(f"{each.spelling} ({n:,} levels)" for each, n in pairs)))
+    if fit.n_levels:
+        details.append(effects_fact(fit.record, fit.n_levels))
     elif fit.formula.effects:
         effects = ", ".join(term.name for term in fit.formula.effects)
         details.append(("Fixed effects", f"{effects} ({np.sum(~fit.shown):,} coefficients not shown)"))

@@ -75,12 +75,12 @@ def fit_fields(
 def _panel_fields(fit: Regression) -> dict[str, Any]:
     if not fit.record.design.absorbs:
         return {}
-    absorbed, adjusted = fit.absorbed, fit.rsquared_adj
+    within, adjusted = fit.rsquared_within, fit.rsquared_adj
     return {
         "rsquared_adj": None if adjusted is None else float(adjusted),
-        "rsquared_within": float(absorbed.rsquared_within) if absorbed else None,
-        "n_singletons": int(absorbed.n_singletons) if absorbed else 0,
-        "n_levels": absorbed.n_levels if absorbed else {},
+        "rsquared_within": None if within is None else float(within),
+        "n_singletons": int(fit.n_singletons),
+        "n_levels": fit.n_levels,
         "n_clusters": fit.n_clusters,
         "passes": fit.passes,
     }
@@ -92,4 +92,12 @@ def sketch_fields(record: Record, columns: Sequence[str]) -> dict[str, Any]:
         | ({"format": each.snapshot.format, "version": each.snapshot.version} if each.snapshot else {})
         for each in record.provenance
     ]
-    return {**record_fields(record), "terms": record.design.formula.text, "columns": columns, "data": passes}
+    fields = {
+        **record_fields(record),
+        "terms": record.design.formula.text,
+        "columns": columns,
+        "data": passes,
+    }
+    if record.effects:
+        fields |= {"n_singletons": record.effects.n_singletons, "n_levels": record.n_levels}
+    return fields

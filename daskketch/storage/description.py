@@ -12,12 +12,14 @@ from daskketch.json_values import decode, encode
 from daskketch.reductions.base import SketchSpec
 from daskketch.reductions.moments.method import factored
 from daskketch.sources.base import Input, Snapshot
+from daskketch.storage.effect_counts import EffectCounts
 from daskketch.storage.provenance import Provenance
 from daskketch.storage.record import Reading, Record
 
 _SPEC = ("method", "m", "J", "pooling", "seed", "bands", "frequency")
 _READING = ("groups", "rows", "nbytes", "total_groups", "total_rows", "total_nbytes")
 _SNAPSHOT = ("format", "table", "version", "schema", "columns", "deleted")
+_EFFECTS = ("n_levels", "n_clusters", "nested", "n_singletons")
 _FACTOR = ("name", "code", "columns", "as_levels", "coding")
 
 
@@ -69,6 +71,11 @@ def describe_record(record: Record) -> dict[str, Any]:
         "styles": observed.styles,
         "orders": observed.orders,
     }
+    if compressed.demeaned is not None:
+        rest["absorbed"] = {
+            **(_fields(record.effects, _EFFECTS) or {}),
+            "error": compressed.demeaned.error.tolist(),
+        }
     provenance = [
         {
             "seed": each.seed,
@@ -108,6 +115,7 @@ def record_of(told: dict[str, Any], arrays: dict[str, Any]) -> Record:
         spec.frequency,
         told["missing"],
         told["states"],
+        absorbs="absorbed" in told,
     )
     cells = tuple(Cell(_pairs(cell["numbers"]), _pairs(cell["levels"])) for cell in told["cells"])
     orders = {code: None if order is None else tuple(order) for code, order in told["orders"].items()}
@@ -146,7 +154,11 @@ def record_of(told: dict[str, Any], arrays: dict[str, Any]) -> Record:
     )
     reading = told["reading"] and Reading(**{name: told["reading"][name] for name in _READING})
     basis = Basis(cells, Observed(told["styles"], orders))
-    return Record(spec, design, basis, compressed, told["n_dropped"], provenance, reading)
+    effects = None
+    if "absorbed" in told:
+        effects = EffectCounts(**{name: told["absorbed"][name] for name in _EFFECTS})
+        compressed = effects.applied(design, compressed, np.array(told["absorbed"]["error"], np.float64))
+    return Record(spec, design, basis, compressed, told["n_dropped"], provenance, reading, effects)
 
 
 def _factor(told: dict[str, Any]) -> Factor:

@@ -36,6 +36,8 @@ def version_needed(record: Record) -> int:
     # A release that knows no snapshots would update such a sketch as if it covered plain files.
     if any(each.snapshot for each in record.provenance):
         return 2
+    if record.effects:  # it would take demeaned columns for raw ones, with too many degrees of freedom
+        return 2
     return 2 if record.compressed.band_moments or len(record.design.clusters) > 1 else 1
 
 

@@ -55,6 +55,11 @@ def terms_apart(one: Design, other: Design) -> list[str]:
 
 
 def _check_whole(record: Record) -> None:
+    if record.effects:
+        raise SketchError(
+            "A sketch made with absorb= cannot be merged or updated: further rows change the effects, and so "
+            "every row that was demeaned with them. Sketch all the data at once."
+        )
     if record.reading is not None or record.compressed.share_read is not None:
         raise SketchError(
             "A sketch made with fraction= cannot be merged or updated, since it stands for rows that it did "

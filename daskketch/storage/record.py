@@ -11,6 +11,7 @@ from daskketch.design.design import Design
 from daskketch.errors import SketchError, warn
 from daskketch.reductions.base import Operator, SketchSpec
 from daskketch.reductions.fold import Partial
+from daskketch.storage.effect_counts import EffectCounts
 from daskketch.storage.provenance import Provenance, totals_of
 
 
@@ -35,6 +36,13 @@ class Record:
     n_dropped: int
     provenance: tuple[Provenance, ...]
     reading: Reading | None = None
+    effects: EffectCounts | None = None  # if the columns were demeaned with `absorb=`
+
+    @property
+    def n_levels(self) -> dict[str, int]:
+        """Of each effect that was subtracted from the columns."""
+        pairs = zip(self.design.effects, self.effects.n_levels, strict=True) if self.effects else ()
+        return {effect.name: count for effect, count in pairs}
 
     @property
     def m(self) -> int | None:

@@ -16,7 +16,7 @@ _PER_ROW = ("band", "scale", "row_weight", "arrival")
 
 def _coded(record: Record) -> list[Column]:
     try:
-        return all_columns(record.design.formula, record.basis)
+        return all_columns(record.design.coded, record.basis)
     except SketchError:  # a coding that does not suit the levels must not cost the user the pass
         return []
 

@@ -16,6 +16,7 @@ from daskketch.design.basis import Basis, Cell
 from daskketch.design.coding import MAX_COLUMNS
 from daskketch.design.terms import ROLES
 from daskketch.reductions.methods import METHODS, make_operator
+from daskketch.storage.effect_counts import METHODS_THAT_ABSORB
 from daskketch.storage.record import Record
 
 # Snappy, which `save` uses, shrinks data about 21 times at most. The rest is room for other writers.
@@ -85,6 +86,13 @@ _SNAPSHOT = {
     "schema": _Either(None, _count),
     "columns": {str: str},
     "deleted": {str: str},
+}
+_ABSORBED = {
+    "n_levels": [_count],
+    "n_clusters": [_count],
+    "nested": [[bool]],
+    "n_singletons": _count,
+    "error": [_finite],
 }
 _DESCRIPTION = {
     "formula": {"text": str, **{role: [{"factors": [_FACTOR], "scale": _finite}] for role in ROLES}},
@@ -168,6 +176,8 @@ def check_description(told: Mapping[str, Any], columns: Mapping[str, np.ndarray]
     shapes: dict[str, Any] = {**_DESCRIPTION, **({"moments": [_BANDS]} if moments else {"layout": _LAYOUT})}
     for name, shape in (shapes | ({"second_cluster": _FACTOR} if "second_cluster" in told else {})).items():
         _require(_fits(told[name], shape), f"its field {name!r} is not valid")
+    if "absorbed" in told:
+        _check_absorbed(told)
     snapshots = [each["snapshot"] for each in told["coverage"] if "snapshot" in each]
     _require(_fits(snapshots, [_SNAPSHOT]), "its field 'snapshot' is not valid")
     spec, width = told["recipe"], len(told["cells"])
@@ -188,6 +198,30 @@ def check_description(told: Mapping[str, Any], columns: Mapping[str, np.ndarray]
     in_order = sketch.dtype.kind == "i" and (sketch[:-1] <= sketch[1:]).all()
     _require(
         in_order and ((sketch >= 0) & (sketch < spec["J"])).all(), "its sketches are not numbered in order"
+    )
+
+
+def _check_absorbed(told: Mapping[str, Any]) -> None:
+    absorbed, n_ways = told["absorbed"], bool(told["cluster"]) + ("second_cluster" in told)
+    _require(_fits(absorbed, _ABSORBED), "its field 'absorbed' is not valid")
+    levels, clusters, nested, error = (
+        absorbed[name] for name in ("n_levels", "n_clusters", "nested", "error")
+    )
+    suits = (
+        told["recipe"]["method"] in METHODS_THAT_ABSORB and told["reading"] is None and told["cross"] is None
+    )
+    _require(suits, "its absorbed effects do not suit its options")
+    _require(
+        len(error) == len(told["cells"]) and min(error, default=0) >= 0, "an error of demeaning is not valid"
+    )
+    terms = [term["factors"] for term in told["formula"]["effects"]]
+    identifiers = {frozenset(each["code"] for each in factors if each["as_levels"]) for factors in terms}
+    has_intercepts = any(all(each["as_levels"] for each in factors) for factors in terms)
+    listed = has_intercepts and all(identifiers) and len(identifiers) == len(levels) == len(nested)
+    counted = all(len(each) == n_ways for each in (clusters, *nested))
+    _require(
+        listed and counted and all(0 < count <= told["nrows"] for count in levels + clusters),
+        "its counts of levels do not suit its effects",
     )
 
 

@@ -101,7 +101,7 @@ def _design_effect(fits: Sequence[BlockFit], stages: Sequence[FirstStage]) -> fl
 
 
 def _spare(fit: BlockFit) -> int:
-    return max(fit.block.count - len(fit.model.z) - fit.block.data.absorbed_df, 1)
+    return max(fit.block.count - len(fit.model.z) - fit.block.data.absorbed_in_rows, 1)
 
 
 def _bias(fits: Sequence[BlockFit], estimate: Estimate) -> float:

@@ -42,5 +42,6 @@ def full_variance(auxiliary_sketch: np.ndarray, fits: Sequence[BlockFit]) -> tup
         scores, raised = scores_of(values, products), squares - residuals**2
         excess = scores.T @ scores + (white.T * raised) @ white - mixing_variance(values, products)
     excess /= max(1 - 3 / M, 0.5)
-    nobs = fits[0].block.data.totals.nobs
-    return from_white(excess, metric) * (nobs / max(nobs - fits[0].p, 1)), error
+    nobs, absorbed = fits[0].block.data.totals.nobs, fits[0].block.data.absorbed_df
+    covariance = from_white(excess, metric) * (nobs / max(nobs - fits[0].p - absorbed, 1))
+    return covariance, error * (nobs / (nobs - absorbed))

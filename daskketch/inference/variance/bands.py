@@ -56,8 +56,11 @@ def band_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOption
     else:
         sketch_variances = [sketch_variance(fit) for fit in fits]
         sketching_variance = of_mean(sketch_variances)
-        least = homoskedastic_full(fits, sketch_variances).diagonal()
-        full = full_given_total(total.diagonal(), sketching_variance.diagonal(), least, df)
+        least = homoskedastic_full(fits, sketch_variances)
+        if data.demeaned is not None:  # fitting K effects took the share K/N from the full fit's own variance
+            lost = least * (data.demeaned.unnested_df / data.totals.nobs)
+            total, each = total + lost, [V + (1 if data.independent else J) * lost for V in each]
+        full = full_given_total(total.diagonal(), sketching_variance.diagonal(), least.diagonal(), df)
         clustered = _beyond_sketching(total.diagonal(), sketching_variance.diagonal(), df)
     if data.share_read is not None and options.target == "sample":
         # Reading more groups removes the variance between them, and leaves the sketching variance.

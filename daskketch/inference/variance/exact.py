@@ -83,6 +83,8 @@ def counted_parameters(problem: Problem, fit: BlockFit) -> int:
     """
     if problem.scores is not None and problem.scores.absorbed_df is not None:
         return fit.p + problem.scores.absorbed_df
+    if problem.data.demeaned is not None:
+        return fit.p + problem.data.demeaned.unnested_df
     if not any(effect.nested for effect in problem.effects):
         return fit.p
     dummies = {0}.union(*(effect.columns for effect in problem.effects))

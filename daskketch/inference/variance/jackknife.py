@@ -3,10 +3,22 @@
 import numpy as np
 
 from daskketch.band_moments import BandMoments
+from daskketch.errors import SketchError
 from daskketch.inference.fits import BlockFit
 from daskketch.inference.linalg import invert
+from daskketch.inference.problem import Problem
 
 _LOST = 1e-8  # a direction that keeps less of its sum of squares than this lay wholly in the band
+
+
+def check_demeaned_within_clusters(problem: Problem, what: str) -> None:
+    """To leave out or to reweight a cluster would change the other clusters' effects, unless all are nested."""
+    if problem.data.demeaned is not None and not problem.data.demeaned.within_clusters:
+        raise SketchError(
+            f"{what} needs every absorbed effect to be nested in the clusters, since it cannot estimate the effects "
+            "again. Sketch with cluster=, absorb only the nested effects, and put the others among the terms, "
+            "as in C(year)."
+        )
 
 
 def leave_one_out(fit: BlockFit, moments: BandMoments) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ the random-groups method of survey statistics.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from daskketch.inference.variance.bands import (
 )
 from daskketch.inference.variance.base import named, shown
 from daskketch.inference.variance.exact import counted_parameters, rare_levels, two_way, within_one_cluster
-from daskketch.inference.variance.jackknife import leave_one_out
+from daskketch.inference.variance.jackknife import check_demeaned_within_clusters, leave_one_out
 from daskketch.inference.variance.sandwich import Meat, sandwiches, small_sample_factor
 
 # Each coefficient's exact leverage in each band takes this many numbers at most.
@@ -50,10 +50,14 @@ def moments_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOpt
     groupings = data.band_moments[-1:] if by_rows else data.band_moments[: 1 if row_groups else None]
     if options.cov == "jackknife" and by_rows and data.totals.frequency:
         raise SketchError("cov='jackknife' with frequency weights needs cluster=. Use cov='robust'.")
+    if options.cov == "jackknife":
+        check_demeaned_within_clusters(problem, "cov='jackknife'")
     count = min(each.count for each in groupings)
     check_count(count, row_groups)
     jackknife = row_groups or options.cov == "jackknife"
     terms = [_term(problem, fit, each, by_rows, jackknife) for each in groupings]
+    if data.demeaned is not None and problem.clusters and not jackknife:
+        terms = _by_fixest_rules(terms, groupings)
 
     total, warnings = two_way(problem, fit, [term.covariance for term in terms])
     hashed = [(term, each.count) for term, each in zip(terms, groupings, strict=True) if each.hashed]
@@ -106,6 +110,19 @@ def _term(problem: Problem, fit: BlockFit, moments: BandMoments, by_rows: bool, 
     df, shares = satterthwaite(leverage[None], leverage[None])
     df = np.full(fit.p, float(fit.df)) if single_rows else np.minimum(df, count - 1)
     return _Term(covariance, factor, df, shares, alone)
+
+
+def _by_fixest_rules(terms: Sequence[_Term], groupings: Sequence[BandMoments]) -> list[_Term]:
+    """With absorbed effects every term takes the least G in G/(G - 1), and tests take G - 1, as in `feols`."""
+    counts = [each.count for each in groupings if not each.hashed]
+    changed = []
+    for term, each in zip(terms, groupings, strict=True):
+        scale = min(counts) / (min(counts) - 1) if counts else 1.0
+        if not each.hashed:  # for shared bands, B/(B - 1) is no correction but part of the estimate
+            scale *= (each.count - 1) / each.count
+            term = replace(term, df=np.full(len(term.df), each.count - 1.0))
+        changed.append(replace(term, covariance=scale * term.covariance, factor=scale * term.factor))
+    return changed
 
 
 def _leverage(fit: BlockFit, moments: BandMoments) -> np.ndarray:

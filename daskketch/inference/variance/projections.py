@@ -48,7 +48,8 @@ def projection_variance(problem: Problem, fits: Sequence[BlockFit], options: Fit
         return Variance(
             pooled, [V + (parts - 1) * full for V in sketch_variances], full.diagonal(), df, len(df)
         )
-    if shows_full_variance(data):
+    # Absorbed effects shrink the data's residuals, which only the full fit's part must be corrected for.
+    if shows_full_variance(data) and not data.absorbed_df:
         return _from_rows(problem, fits, options, pooled.diagonal(), full.diagonal())
     return with_full_variance(problem, fits, options, sketch_variances, full, parts)
 
@@ -92,7 +93,8 @@ def homoskedastic_full(fits: Sequence[BlockFit], sketch_variances: Sequence[np.n
     """σ²(X'X)⁻¹ of the full data: the sketching variance is (n - p)/(k - p) times it."""
     if fits[0].whole_score:
         sketch_variances = [sketch_variance(replace(fit, whole_score=())) for fit in fits]
-    spare = max(fits[0].block.data.totals.nobs - fits[0].p, 1)
+    data = fits[0].block.data
+    spare = max(data.totals.nobs - fits[0].p - data.absorbed_df, 1)
     scaled = [
         V * ((len(fit.residuals) - fit.p) / spare) for fit, V in zip(fits, sketch_variances, strict=True)
     ]
