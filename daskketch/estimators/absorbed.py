@@ -30,7 +30,7 @@ from daskketch.inference.blocks import OFFSET_ROUNDING
 from daskketch.inference.covariances import Setting, choose
 from daskketch.inference.estimation import estimate, residuals_to_score
 from daskketch.inference.problem import Problem, Scores, SecondPass
-from daskketch.inference.results import FitOptions
+from daskketch.inference.results import Estimate, FitOptions
 from daskketch.inference.solution import Solution, solve
 from daskketch.reductions.gram.triangle import semidefinite_root
 from daskketch.storage.record import Record
@@ -39,6 +39,8 @@ from daskketch.storage.record import Record
 _COLLINEAR = 1e-6
 # The scores are gathered again if the second pass moves a residual by more than this share of its norm.
 _RESIDUAL_DRIFT = 1e-6
+# A problem needs a regressor. In y ~ 1 | a, the constant stands in: it explains nothing of a demeaned response.
+_CONSTANT_ALONE = (0,)
 
 
 def solver_settings(tolerance: Any, max_iterations: Any) -> Settings:
@@ -69,7 +71,9 @@ def _fit_absorbed(job: Job, settings: Settings) -> Regression:
     design, tally, solved = absorption.design, absorption.tally, absorption.solved
 
     roles = _roles(job, tally.basis)[1]
-    solution, found = _solve_with_scores(absorption, roles, options)
+    effects_alone = roles[0] == _CONSTANT_ALONE
+    used = replace(options, cov="classical") if effects_alone else options
+    solution, found = _solve_with_scores(absorption, roles, used)
     problem, fit = solution.problem, solution.fits[0]
     record = Record(spec_for(job), design, tally.basis, problem.data, tally.n_dropped, job.provenance(0))
     for message in record.warnings:
@@ -87,10 +91,18 @@ def _fit_absorbed(job: Job, settings: Settings) -> Regression:
         rsquared_within=1 - fit.rss / found.cross[0, 0],
         rsquared_adj=1 - unexplained * (solved.nobs - centred) / fit.df,
     )
-    result = replace(estimate(solution, options), rsquared=1 - unexplained)
+    result = replace(estimate(solution, used), rsquared=1 - unexplained)
+    if effects_alone:
+        result = replace(_without_coefficients(result), options=options)
     regression = Regression(record, formula, problem, result, "exact", absorbed=effects)
     dropped = dropped_warnings(problem, result.dropped + result.dropped_instruments)
     return regression.with_warnings(*formula.warnings, *record.warnings, *dropped)
+
+
+def _without_coefficients(result: Estimate) -> Estimate:
+    vectors = {name: getattr(result, name)[:0] for name in ("columns", "params", "df", "widening")}
+    tables = {name: getattr(result, name)[:, :0] for name in ("sketch_params", "sketch_errors")}
+    return replace(result, **vectors, **tables, covariance=np.zeros((0, 0)), sketch_covariances=(), rank=0)
 
 
 def _roles(job: Job, basis: Basis) -> tuple[list[Column], list[tuple[int, ...]]]:
@@ -104,7 +116,7 @@ def _roles(job: Job, basis: Basis) -> tuple[list[Column], list[tuple[int, ...]]]
         roles.append(tuple(range(1 + len(columns), 1 + len(columns) + len(role))))
         columns += role
     if not roles[0] + roles[1]:
-        raise SketchError(f"{formula.text!r} has no regressor beside the effects. Put one before the bar.")
+        roles[0] = _CONSTANT_ALONE
     return columns, roles
 
 
@@ -163,6 +175,7 @@ def _pose(absorption: Absorption, roles: Sequence[tuple[int, ...]], cross: np.nd
         nobs, weight, design.frequency, weight * np.eye(len(rows))[0], np.full(len(rows), nobs), None
     )
     absorbed_df = count_parameters(solved.effects, solved.n_levels, [False] * len(solved.effects))
+    absorbed_df -= roles[0] == _CONSTANT_ALONE
     data = Compressed(
         SketchKind.EXACT, rows, np.array([0, len(rows)]), totals,
         rounding_error=np.r_[0, rounding], absorbed_df=absorbed_df,

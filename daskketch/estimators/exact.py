@@ -40,7 +40,8 @@ def with_scores(
         )
         for effect in (fixed_effects(formula, record.basis) if tables else ())
     )
-    return replace(problem, scores=SecondPass(residuals, tuple(gathered)), effects=effects)
+    absorbed_df = 0 if design.absorbs else None  # feols keeps fixest's rules when it has no effects, too
+    return replace(problem, scores=SecondPass(residuals, tuple(gathered), absorbed_df), effects=effects)
 
 
 def with_nested_effects(record: Record, formula: Formula, problem: Problem) -> Problem:

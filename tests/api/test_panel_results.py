@@ -194,3 +194,17 @@ def test_the_command_gives_the_same_fit(data, fit, tmp_path):
     assert (found["n_singletons"], found["n_clusters"]) == (fit.n_singletons, fit.n_clusters)
     assert "Within R-squared" in run("feols", FORMULA, folder, "--cov", "iid", "--weights", "w").stdout
     assert "not available" in refusal("feols", FORMULA, folder, "--cov", "HC3")
+
+
+def test_effects_alone_decompose_the_response(data):
+    formula = "y ~ 1 | worker + firm"
+    fit, truth = dsk.feols(formula, data, cluster="firm"), pf.feols(formula, data, demeaner=PRECISE)
+    rows = truth._data
+    dummies = smf.ols("y ~ C(worker) + firm", rows).fit()
+    assert fit.params.empty
+    assert (fit.nobs, fit.df_resid) == (len(rows), dummies.df_resid)
+    assert (fit.rsquared, fit.rsquared_adj) == pytest.approx((dummies.rsquared, dummies.rsquared_adj))
+    np.testing.assert_allclose(fit.resid(rows), dummies.resid, atol=1e-6)
+    assert f"firm ({len(fit.fixed_effects()['firm'])} levels)" in str(fit.summary())
+    assert fit.to_dict()["params"] == {}
+    assert "Within" in fit.summary().as_latex()
