@@ -13,13 +13,14 @@ endif
 endif
 PYTHON ?= python3
 
-.PHONY: help demo test manual lint bench
+.PHONY: help demo test manual hosts lint bench
 .NOTPARALLEL:
 
 help:
 	@echo "make demo    fit OLS and 2SLS to generated Parquet on a local cluster"
 	@echo "make test    run the tests on all cores (PYTEST_ARGS='-k sizing' picks some)"
 	@echo "make manual  run the code of the README, the docs and the notebooks"
+	@echo "make hosts   run a cluster in network namespaces, with faults (as root, with iproute2 and nftables)"
 	@echo "make lint    check style, types and layers"
 	@echo "make bench   run the benchmarks (BENCH_ARGS passes options)"
 
@@ -31,6 +32,9 @@ test: $(VENV)/.has-test $(VENV)/.has-crds
 
 manual: $(VENV)/.has-test
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pytest --numprocesses auto -m manual tests/manual
+
+hosts: $(VENV)/.has-test
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pytest -m hosts tests/hosts $(PYTEST_ARGS)
 
 # mypy reads the types of the test group's packages too, so its verdict must not depend on what ran before.
 lint: $(VENV)/.has-test $(VENV)/.has-lint
