@@ -13,6 +13,16 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _PLACE = "{options}"
+_PYFIXEST_OPTIONS = {
+    "weights_type": "For counts of repeated rows, write weight_kind='frequency'. Weights are otherwise analytic.",
+    "fixef_rm": "Singletons are always dropped, and n_singletons counts them.",
+    "ssc": "The small-sample corrections are always fixest's defaults.",
+    "drop_intercept": "Write '- 1' in the formula.",
+    **dict.fromkeys(("lean", "copy_data", "store_data"), "A fit keeps none of its rows. Leave it out."),
+    **dict.fromkeys(
+        ("demeaner", "demeaner_backend", "solver"), "The solver is chosen as it runs. Leave it out."
+    ),
+}
 
 
 def takes_options(
@@ -42,7 +52,10 @@ def check_keywords(
         if name not in known:
             if elsewhere is not None and name in OPTIONS:
                 raise SketchError(elsewhere(name))
-            raise SketchError(f"There is no option {name!r} here.{suggest(name, known)}")
+            hint = _PYFIXEST_OPTIONS.get(name) if "vcov" in known else None
+            raise SketchError(
+                f"There is no option {name!r} here.{f' {hint}' if hint else suggest(name, known)}"
+            )
 
 
 def described(docstring: str | None, parameters: Mapping[str, inspect.Parameter]) -> str | None:

@@ -63,6 +63,15 @@ def parse_formula(
         for group in identifiers(groups)
         for slope in terms("slopes", slopes)
     ]
+    if any(
+        factor.as_levels
+        for _, slopes in varying
+        for term in terms("slopes", slopes)
+        for factor in term.factors
+    ):
+        raise SketchError(
+            f"A varying slope in {text!r} is on levels, not a number. To cross effects, write a^b."
+        )
     effects = tuple(dict.fromkeys([*identifiers(plain), *sloped]))
     formula = Formula(
         text,

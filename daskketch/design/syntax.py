@@ -95,6 +95,10 @@ _OTHER_SPELLINGS: Mapping[str, str] = {
         ("l", "f", "d", "L", "lead"),
         "Define it first. A lead or a lag must be a column, since rows have no order here.",
     ),
+    **dict.fromkeys(
+        ("sw", "sw0", "csw", "csw0"), "Stepwise formulas are not available. Fit each model in turn."
+    ),
+    "sunab": "Interact the cohorts with time yourself, as in i(time, C(cohort), ref=-1).",
     "relevel": "Write i(x, ref=level), or C(x, contr.treatment(level)).",
     "i": "Write i() as a term of its own, not inside another function.",
     "interaction": "Write C(a):C(b), or a^b after the bar.",

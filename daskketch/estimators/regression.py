@@ -48,7 +48,10 @@ class Regression:
 
     @property
     def term_names(self) -> dict[str, list[str]]:
-        return {term.name: [column.name for column in columns] for term, columns in self.terms.items()}
+        """The names of each term's columns. An absorbed effect has none."""
+        absorbed = [name for each in self.record.design.effects for name in (each.name, f"C({each.name})")]
+        named = {term.name: [column.name for column in columns] for term, columns in self.terms.items()}
+        return {name: [] for name in absorbed} | named
 
     @property
     def model(self) -> str:

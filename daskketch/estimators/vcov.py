@@ -53,6 +53,10 @@ def from_vcov(vcov: Any, cov: str | None, cluster: str | Sequence[str] | None) -
         raise SketchError("vcov= and cluster= both name the clusters. Keep one.")
     match list(vcov.items()):
         case [(kind, str(columns))] if cov_named(kind, "vcov") == "cluster":
+            if "^" in columns:
+                raise SketchError(
+                    f"Clusters cannot be crossed as in {columns!r}. Store each pair as a column."
+                )
             names = [name.strip() for name in columns.split("+")]
             return {"cov": "cluster", "cluster": names if len(names) > 1 else names[0]}
     raise SketchError(f"Cannot read vcov={vcov!r}. Write {{'CRV1': 'firm'}} or {{'CRV1': 'firm + year'}}.")

@@ -73,6 +73,7 @@ def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, 
             "formula and on all rows."
         )
     tables = [coefficient_table(tidy[fit.shown], "z" if np.isinf(estimate.df).all() else "t", alpha)]
+    tables = tables if len(tidy) else []  # as in y ~ 1 | a
     tables += [_first_stage_table(first_stage)] if len(first_stage) else []
     details = _model_details(fit) + pass_details(fit.record)
     if fit.record.design.absorbs and (counts := fit.n_clusters):

@@ -166,6 +166,8 @@ def test_an_event_study_is_tested_and_plotted(data):
     )
     wald = truth.coef() @ np.linalg.solve(truth._vcov, truth.coef())
     assert fit.f_test("i(year, z, ref=2003)").statistic == pytest.approx(wald / 7)
+    with pytest.raises(dsk.SketchError, match="was absorbed"):
+        fit.f_test("C(year)")
     ax = dsk.plot_event_study(fit, ax=Figure().add_subplot())
     np.testing.assert_allclose(ax.lines[-2].get_ydata(), truth.coef())
 
@@ -180,9 +182,12 @@ def test_an_event_study_is_tested_and_plotted(data):
         ({"vcov": {"CRV1": "firm"}, "cluster": "year"}, "Keep one"),
         ({"vcov": "iid", "cov": "robust"}, "Keep one"),
         ({"vcov": "CRV1"}, "needs clusters"),
+        ({"vcov": {"CRV1": "firm^year"}}, "cannot be crossed"),
+        ({"weights_type": "fweights"}, "weight_kind='frequency'"),
+        ({"fixef_rm": "none"}, "Singletons are always dropped"),
     ],
 )
-def test_a_covariance_that_we_lack_is_refused(data, options, message):
+def test_what_we_lack_of_pyfixest_is_refused(data, options, message):
     with pytest.raises(dsk.SketchError, match=message):
         dsk.feols(FORMULA, data, **options)
 

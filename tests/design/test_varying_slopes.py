@@ -46,6 +46,11 @@ def test_malformed_slopes_are_refused(effects):
         parse_formula(f"y ~ w | {effects}", COLUMNS, {}, {})
 
 
+def test_a_slope_on_levels_is_refused():
+    with pytest.raises(dsk.SketchError, match="on levels"):
+        parse_formula("y ~ w | a[C(b)]", COLUMNS, {}, {})
+
+
 @pytest.mark.parametrize(
     ("effects", "dummies"), [("a[x]", "a + a:x"), ("a[[x]]", "a:x"), ("b + a[x, z]", "C(b) + a + a:x + a:z")]
 )
