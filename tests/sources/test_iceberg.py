@@ -178,6 +178,13 @@ def test_a_table_that_was_dropped_and_created_again(lake, tmp_path):
         dsk.sketch(lake.url)
 
 
+def test_a_link_to_the_folder_is_the_same_table(lake, tmp_path):
+    sketch = dsk.sketch(lake.opened(), "y ~ x", m=100)
+    lake.append(batch(1))
+    (tmp_path / "link").symlink_to(lake.folder)
+    assert dsk.update(sketch, tmp_path / "link").nobs == 1200
+
+
 def test_an_empty_table(tmp_path):
     lake = Iceberg(tmp_path)
     lake.create(batch(0).schema)

@@ -1,7 +1,6 @@
 """A snapshot of an Iceberg table, resolved into files by the pyiceberg library. Import it only when needed."""
 
 import io
-import posixpath
 import re
 import struct
 from collections import defaultdict
@@ -94,8 +93,8 @@ def open_iceberg(data: Any, storage_options: Mapping[str, Any] | None, wanted: W
         raise SketchError(f"Could not read the Iceberg table at {root}: {detail}")
 
     table = ask(lambda: _static_table(storage, root)) if isinstance(data, str) else data
-    if root.endswith(".metadata.json"):
-        root = posixpath.dirname(posixpath.dirname(root))
+    # The metadata's own paths start with this, so the keys of the files are the same however the table was reached.
+    root = located(table.location(), storage, root)
     return ask(lambda: _resolved(table, storage, root, wanted, ask))
 
 
