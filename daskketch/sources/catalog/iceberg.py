@@ -52,7 +52,7 @@ _AZURE = {
     name.replace("-", "_"): (f"adls.{name}",)
     for name in ("account-name", "account-key", "sas-token", "tenant-id", "client-id", "client-secret")
 }
-_PROPERTIES = {
+_PROPERTIES: dict[str, Mapping[str, Sequence[str]]] = {
     "s3": {
         "endpoint_url": ("s3.endpoint",),
         "key": ("s3.access-key-id", "client.access-key-id"),
@@ -197,6 +197,8 @@ def _bounds(file: DataFile, column: TableColumn, kind: Any) -> Bounds | None:
     dtype = column.dtype
     if not kind.is_primitive or isinstance(dtype, pa.BaseExtensionType):
         return None
+    low: Any
+    high: Any
     low, high, nulls = (
         (found or {}).get(column.field_id)  # type: ignore[arg-type]
         for found in (file.lower_bounds, file.upper_bounds, file.null_value_counts)
@@ -210,7 +212,7 @@ def _bounds(file: DataFile, column: TableColumn, kind: Any) -> Bounds | None:
     except (struct.error, ValueError):  # the file is from before the column's type was promoted
         return None
     low, high = ends if pa.types.is_temporal(dtype) else (place(end, dtype) for end in ends)
-    return Bounds(dtype, low, high, nulls != 0) if low <= high else None  # type: ignore[operator]
+    return Bounds(dtype, low, high, nulls != 0) if low <= high else None
 
 
 def _period(dtype: pa.DataType, unit: Any, count: int) -> Bounds | None:
@@ -291,8 +293,8 @@ def _newest(storage: Storage, root: str, load: Callable[[str], Any]) -> str:
     """Only a catalog knows for sure which metadata file is current, so any sign of doubt is an error."""
     folder, numbered = f"{root}/metadata", defaultdict(list)
     names = sorted(whole_files.names_in(storage, folder))
-    for name in filter(None, map(_METADATA.fullmatch, names)):
-        numbered[int(name[2])].append(f"{folder}/{name[0]}")
+    for found in filter(None, map(_METADATA.fullmatch, names)):
+        numbered[int(found[2])].append(f"{folder}/{found[0]}")
     if "version-hint.text" in names:
         hint = _contents(storage, f"{folder}/version-hint.text").decode().strip()
         # A bare number may lag behind: in such a table, a file named v<number> is a commit once it exists.
