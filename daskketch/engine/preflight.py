@@ -36,7 +36,7 @@ def check_version(version: str | None, failure: str, where: str, wanted: str = _
             fault = f"daskketch is {wanted} on the client, but {version} on {where}"
         raise SketchError(
             f"{fault}. Install the client's own wheel or checkout on the scheduler and on every worker, "
-            "or put it in their image, and restart them."
+            "including any that joined later, or put it in their image, and restart them."
         )
 
 

@@ -31,7 +31,7 @@ def folder(tmp_path_factory):
 @pytest.fixture
 def small_tasks(monkeypatch):
     """A task for each file, however small."""
-    for name in ("_TASK_BYTES", "_BYTES_FOR_EACH_OF_STATE", "_WORTH_A_THREAD"):
+    for name in ("_TASK_BYTES", "_BYTES_FOR_EACH_OF_STATE", "_LEAST_BYTES_TO_SPLIT"):
         monkeypatch.setattr(plan, name, 1)
     monkeypatch.setattr(plan, "_task_count", lambda work, *_: len(work))
 

@@ -139,8 +139,8 @@ def test_other_files_are_named_for_what_they_are(folder, saved, tmp_path):
         assert not is_saved_sketch(path)
         with pytest.raises(dsk.SketchError, match=message):
             dsk.load(path)
-    with pytest.raises(dsk.SketchError, match=r"version 2 of the format.*Upgrade"):
-        dsk.load(rewritten(saved, lambda description: description.update(version=2)))
+    with pytest.raises(dsk.SketchError, match=r"version 3 of the format.*Upgrade"):
+        dsk.load(rewritten(saved, lambda description: description.update(version=3)))
 
 
 def test_a_sketch_is_never_taken_for_data_or_put_in_their_place(tmp_path):

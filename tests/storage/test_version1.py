@@ -79,7 +79,11 @@ def test_new_sketches_still_agree_with_old_ones(name):
     assert_same(new, old)
     cov = "classical" if name == "exact" else None
     assert_allclose(old.ols(cov=cov).bse, new.ols(cov=cov).bse, rtol=1e-8)
-    assert old._record.basis == new._record.basis
+    before, now = old._record.basis, new._record.basis
+    assert (before.cells, before.observed.orders) == (now.cells, now.observed.orders)
+    assert (
+        before.observed.styles.items() <= now.observed.styles.items()
+    )  # a pass may note more of its columns
 
 
 def test_what_a_seed_and_a_key_hash_to():
