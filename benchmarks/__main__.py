@@ -29,7 +29,7 @@ def parse() -> argparse.Namespace:
     add("--out", type=Path, default=Path("build/benchmarks"), help="for results (default: %(default)s)")
     add("--repeats", type=int, default=4, help="most turns; the best counts (default: 4)")
     add("--cores", type=int, default=2, help="cores for each contender, on Linux (default: 2)")
-    add("--workloads", nargs="+", choices=MAIN, default=list(MAIN), help="for decode and peers")
+    add("--workloads", nargs="+", choices=MAIN, default=list(MAIN), help="for decode, moments and peers")
     add("--resume", action="store_true", help="keep the comparisons that --out holds complete")
     add("--keep-slow", action="store_true", help="keep saved results of peers that took over 10 s")
     add("--time-cap", type=float, default=60.0, help="seconds for one run of a peer (default: 60)")

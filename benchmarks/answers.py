@@ -7,14 +7,13 @@ from typing import Any, TypeAlias
 Run: TypeAlias = Callable[[], Any]
 
 M, J = 2000, 10
-SLOPES = ("x1", "x2", "x3", "x4", "x5")  # the first regressors of every workload
 
 
 def answer(params: Iterable[float], errors: Iterable[float] | None = None) -> dict[str, Any]:
-    """Coefficients and standard errors, given in an order that starts with `SLOPES`."""
+    """The coefficients and standard errors of a dataset's `slopes`."""
     return {
-        "params": [float(value) for value in params][: len(SLOPES)],
-        "errors": None if errors is None else [float(value) for value in errors][: len(SLOPES)],
+        "params": [float(value) for value in params],
+        "errors": None if errors is None else [float(value) for value in errors],
     }
 
 

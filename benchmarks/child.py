@@ -9,7 +9,7 @@ import time
 
 
 def main() -> None:
-    # Libraries, and the JVM, print to standard output, so replies get a descriptor of their own.
+    # Libraries print to standard output, so replies get a descriptor of their own.
     replies = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)
     if hasattr(os, "sched_setaffinity"):

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from benchmarks.answers import SLOPES, J, M, Run, answer, cores
+from benchmarks.answers import J, M, Run, answer, cores
 from benchmarks.harness import Contender
 from benchmarks.workloads import Dataset
 
@@ -31,14 +31,14 @@ def passing(
     def run(dataset: Dataset, **options: Any) -> Any:
         url = f"s3://{dataset.folder.name}/" if s3 else str(dataset.folder)
         options = OPTIONS | options | ({"storage_options": s3} if s3 else {})
-        if options.get("method") == "exact":
+        if options.get("method") in ("exact", "moments"):
             del options["m"], options["J"]
         if not fit:
             return {"nobs": int(dsk.sketch(url, dataset.formula, **options).nobs)}
         fitted = dsk.ols(dataset.formula, url, **options)
         str(fitted.summary())
-        more = {"nobs": int(fitted.nobs), "widening": float(fitted.widening[list(SLOPES)].mean())}
-        return answer(fitted.params[list(SLOPES)], fitted.bse[list(SLOPES)]) | more
+        more = {"nobs": int(fitted.nobs), "widening": float(fitted.widening[dataset.slopes].mean())}
+        return answer(fitted.params[dataset.slopes], fitted.bse[dataset.slopes]) | more
 
     with local_cluster() if distributed else nullcontext():
         # The sample has too few row groups to draw a share of.

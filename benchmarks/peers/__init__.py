@@ -1,4 +1,4 @@
-"""Other ways to fit the workloads' model. Each module's `fit(data)` goes from files to an answer."""
+"""Other ways to fit the workloads' model. Each goes from files to coefficients with HC1 errors."""
 
 import pkgutil
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from benchmarks.workloads import Dataset
 
 @contextmanager
 def warmed(fit: str, data: Dataset, sample: Dataset) -> Iterator[Run]:
-    """Imports, compilation and the start of a JVM happen on the sample, and are not timed."""
+    """Imports and compilation happen on the sample, and are not timed."""
     function = pkgutil.resolve_name(f"{__name__}.{fit}")
     function(sample)
     yield lambda: function(data)

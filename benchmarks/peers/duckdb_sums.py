@@ -1,36 +1,52 @@
-"""Exact OLS from DuckDB's aggregates, in one scan: sums of products, within cells where there are levels."""
+"""DuckDB: by its own aggregates, or as the reader for BLAS."""
 
-from itertools import combinations_with_replacement
 from typing import Any
 
 import duckdb
-import numpy as np
-import scipy.sparse
+import pyarrow as pa
 
 from benchmarks.answers import cores
-from benchmarks.peers.reading import solve
+from benchmarks.peers.aggregates import effects, gram_from, pairs
+from benchmarks.peers.cross_products import Gram, Residual, gram_of, on_threads, robust_fit, rows_of
 from benchmarks.workloads import Dataset
 
 
-def fit(data: Dataset) -> dict[str, Any]:
-    terms = [*data.numbers, "1::double", "y"]
-    pairs = list(combinations_with_replacement(range(len(terms)), 2))
-    selected = ", ".join([*data.texts, *(f"sum({terms[i]} * {terms[j]})" for i, j in pairs)])
-    with duckdb.connect(config={"threads": cores(), "autoinstall_known_extensions": False}) as connection:
-        table = connection.read_parquet([str(file) for file in data.files])
-        cells = table.aggregate(selected, ", ".join(data.texts)).to_arrow_table()
-    sums = np.array([column.to_numpy() for column in cells.columns[len(data.texts) :]])
-    gram = np.zeros((len(terms),) * 2)
-    for (i, j), total in zip(pairs, sums.sum(axis=1), strict=True):
-        gram[i, j] = gram[j, i] = total
-    constant, levels = len(terms) - 2, []
-    nrows = gram[constant, constant]
-    if data.texts:
-        coded = [cells[name].combine_chunks().dictionary_encode() for name in data.texts]
-        levels = [level for column in coded for level in column.dictionary.to_pylist()]
-        units = [scipy.sparse.eye_array(len(column.dictionary), format="csr") for column in coded]
-        dummies = scipy.sparse.hstack([u[c.indices.to_numpy()] for u, c in zip(units, coded, strict=True)])
-        totals = sums[[i for i, pair in enumerate(pairs) if constant in pair]]
-        counts = (dummies.T * totals[constant]) @ dummies
-        gram = np.block([[gram, totals @ dummies], [(totals @ dummies).T, counts.toarray()]])
-    return solve(gram, data, levels, nrows)
+def _connect() -> duckdb.DuckDBPyConnection:
+    return duckdb.connect(config={"threads": cores(), "autoinstall_known_extensions": False})
+
+
+def _complete_rows(data: Dataset) -> str:
+    numbers = [f"{name}::double as {name}" for name in (*data.numbers, data.response)]
+    complete = " and ".join(f"{name} is not null" for name in data.columns)
+    return f"select {', '.join([*numbers, *data.factors])} from '{data.folder}/*.parquet' where {complete}"
+
+
+def aggregates(data: Dataset) -> dict[str, Any]:
+    terms, factors = [*data.numbers, data.response, "1::double"], ", ".join(data.factors)
+
+    def gather(residual: Residual | None) -> list[Gram]:
+        rows, scaled, weight = f"({_complete_rows(data)})", terms, ""
+        if residual:
+            error = " + ".join(f"{w:.17e} * {term}" for w, term in zip(residual.weights, terms, strict=True))
+            for name in data.factors:
+                found = effects(residual, name)
+                connection.register(f"of_{name}", pa.table({name: list(found), "effect": list(found.values())}))
+                rows += f" left join of_{name} using ({name})"
+                error += f" - coalesce(of_{name}.effect, 0)"
+            rows, scaled, weight = f"(select *, {error} as e from {rows})", [f"(e * {t})" for t in terms], "e * "
+        products = ", ".join(f"sum({scaled[i]} * {scaled[j]})" for i, j in pairs(data))
+        sums = ", ".join(f"sum({weight}{term})" for term in scaled)
+        by_cell = f"select {factors}, {sums} from {rows} group by {factors}"
+        cells = connection.sql(by_cell).to_arrow_table() if factors else None
+        return [gram_from(data, connection.sql(f"select {products} from {rows}").to_arrow_table(), cells)]
+
+    with _connect() as connection:
+        return robust_fit(data, gather)
+
+
+def with_blas(data: Dataset) -> dict[str, Any]:
+    """It decodes only once, so the data must fit in memory."""
+    with _connect() as connection:
+        batches = connection.sql(_complete_rows(data)).to_arrow_table(500_000).to_batches()
+    held = on_threads(lambda batch: rows_of(data, pa.table(batch)), batches)
+    return robust_fit(data, lambda residual: on_threads(lambda rows: gram_of(rows, residual), held))

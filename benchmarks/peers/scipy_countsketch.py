@@ -1,4 +1,4 @@
-"""SciPy's countsketch of each row group, summed, with as many rows as all J of our sketches."""
+"""SciPy's countsketch of each row group, summed, with as many rows as all J of our sketches, and HC1 errors."""
 
 import threading
 from typing import Any
@@ -8,26 +8,37 @@ import scipy.sparse
 from scipy.linalg import clarkson_woodruff_transform
 
 from benchmarks.answers import J, M
-from benchmarks.peers.reading import on_threads, read_codes, read_numbers, solve
+from benchmarks.peers.arrow_blas import read
+from benchmarks.peers.cross_products import Gram, Level, Residual, on_threads, robust_fit
 from benchmarks.workloads import Dataset
 
 
 def fit(data: Dataset) -> dict[str, Any]:
     numbers, lock = np.zeros((M * J, len(data.numbers) + 2)), threading.Lock()
-    dummies: dict[str, np.ndarray] = {}
+    dummies: dict[Level, np.ndarray] = {}
 
-    def add(seed: int, *group: Any) -> None:
+    def add(job: tuple[int, Any]) -> None:
         # One seed gives the numbers and the dummies the same buckets and signs.
-        sketched = clarkson_woodruff_transform(read_numbers(data, *group), M * J, seed)
+        seed, rows = job[0], read(data, *job[1])
+        matrix = np.array([*rows.numbers, np.ones(len(rows.numbers[0]))]).T
+        sketched = clarkson_woodruff_transform(matrix, M * J, seed)
         with lock:
             np.add(numbers, sketched, out=numbers)
-        for codes, levels in read_codes(data, *group) if data.texts else ():
-            block = scipy.sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
+        for codes, levels in rows.factors:
+            parts = np.ones(len(codes)), codes, np.arange(len(codes) + 1)
+            block = scipy.sparse.csr_array(parts, (len(codes), len(levels)))
             sketched = clarkson_woodruff_transform(block, M * J, seed).toarray(order="F")
             with lock:
                 for level, column in zip(levels, sketched.T, strict=True):
                     dummies[level] = dummies.get(level, 0) + column
 
-    on_threads(add, [(seed, *group) for seed, group in enumerate(data.row_groups())])
+    def gather(residual: Residual | None) -> list[Gram]:
+        rows = sketch
+        if residual:
+            weights = np.r_[residual.weights, [-residual.effects.get(level, 0.0) for level in dummies]]
+            rows = sketch * (sketch @ weights)[:, None]
+        return [Gram(rows.T @ rows, list(dummies))]
+
+    on_threads(add, enumerate(data.row_groups()))
     sketch = np.column_stack([numbers, *dummies.values()])
-    return solve(sketch.T @ sketch, data, list(dummies), nrows=M * J)
+    return robust_fit(data, gather, nrows=M * J)

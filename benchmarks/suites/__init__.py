@@ -2,7 +2,8 @@
 
 SUITES = {
     "data": "write the datasets and compile the kernels; measures nothing",
-    "decode": "the pass against the bare decode, on threads, one core and a cluster",
+    "decode": "a countsketch's fit against the bare decode, on threads and on a cluster",
+    "moments": "the full data's robust fit from one pass, against the bare decode and other tools",
     "latency": "a further model from a sketch, --help, and compilation on a second run",
     "methods": "each method against the countsketch",
     "arrays": "arrays in memory against SciPy's countsketch",
@@ -13,7 +14,7 @@ SUITES = {
     "s3": "bytes fetched, the bare fetch and decode, and added latency",
     "planning": "100,000 files: time to plan, and the size of the graph",
     "scale": "1 TB through a cluster and 50 GB through S3, and a tenth of each",
-    "peers": "from files to a fitted table, against other tools",
+    "peers": "time and memory to the same robust errors, for each tool",
     "panels": "feols against other tools that absorb fixed effects",
     "big_panels": "feols on 200 million rows and two small workers, and on a tenth",
 }

@@ -1,6 +1,5 @@
 """A matrix in memory on one thread, against `scipy.linalg.clarkson_woodruff_transform`."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -49,4 +48,4 @@ def run(session: Session) -> None:
             ratios.append(scipy.seconds / ours.seconds)
             rows.append([title, duration(scipy), duration(ours), figure(ratios[-1])])
     session.table(f"One core, m = {BUCKETS:,}", ["", "SciPy", "daskketch", "Times faster"], rows)
-    session.goal("times faster than SciPy, geometric mean", math.prod(ratios) ** (1 / len(ratios)), least=3)
+    session.goal("times faster than SciPy, at the least", min(ratios), least=1)

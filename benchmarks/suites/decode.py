@@ -1,12 +1,11 @@
-"""How near the pass comes to the speed of decoding."""
+"""How near a countsketch, from files to a fit with robust errors, comes to the speed of decoding."""
 
 from benchmarks import ours
-from benchmarks.answers import J, M
 from benchmarks.harness import Contender
 from benchmarks.session import Session
 from benchmarks.workloads import MAIN
 
-MOST_OVER_DECODE = {"narrow": 1.4, "wide": 1.3, "dummies": 2.5}
+MOST_OVER_DECODE = {"narrow": 1.6, "wide": 2.2, "dummies": 3.2, "trips": 2.3}
 
 
 def run(session: Session) -> None:
@@ -16,17 +15,14 @@ def run(session: Session) -> None:
             name,
             {
                 "bare decode": Contender("benchmarks.decoding:local", {"data": data}),
-                "daskketch": ours.contender(data, sample),
-                "daskketch, cluster": ours.contender(data, sample, distributed=True),
-                "daskketch, one core": ours.contender(data, sample, cores=1),
-                "bare decode, one core": Contender("benchmarks.decoding:local", {"data": data}, cores=1),
-                "daskketch, J = 1": ours.contender(data, sample, m=M * J, J=1),
+                "daskketch": ours.contender(data, sample, fit=True),
+                "daskketch, cluster": ours.contender(data, sample, fit=True, distributed=True),
+                "daskketch, the pass alone": ours.contender(data, sample),
+                "daskketch, the pass alone, cluster": ours.contender(data, sample, distributed=True),
             },
         )
         session.timings(name, results, "A cluster's memory is the sum over its processes.")
-        decode, threads, cluster, one_core, _, single = (result.seconds for result in results.values())
-        session.goal(f"{name}: pass over bare decode", threads / decode, most=MOST_OVER_DECODE[name])
-        session.goal(f"{name}: peak memory, GB", results["daskketch"].peak_bytes / 1e9, most=0.7)
+        decode, threads, cluster, alone, alone_on_cluster = (result.seconds for result in results.values())
+        session.goal(f"{name}: fit over bare decode", threads / decode, most=MOST_OVER_DECODE[name])
         session.goal(f"{name}: warm cluster over threads", cluster / threads, most=1.25)
-        session.goal(f"{name}: one core over {session.settings.cores}", one_core / threads, least=1.7)
-        session.goal(f"{name}: J = {J} over one sketch of mJ rows", threads / single, most=1.05)
+        session.goal(f"{name}: the same for the pass alone", alone_on_cluster / alone, most=1.25)

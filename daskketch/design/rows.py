@@ -73,8 +73,9 @@ class Rows:
         self, design: Design, piece: Piece, observed: Observed, *, careful: bool, hold: bool
     ) -> None:
         self.design, self.piece, self.observed = design, piece, observed
-        self.careful = careful or hold or piece.nrows * len(design.factors) <= _SMALL_PIECE
+        self.careful = careful or piece.nrows * len(design.factors) <= _SMALL_PIECE
         self._held: dict[Variable, Values] = {}
+        self._hold = hold
         self._room = np.inf if hold else _HELD_BYTES
         self._missing: np.ndarray | None = None
         data_warnings.note_filter_zones(observed, piece)
@@ -165,7 +166,7 @@ class Rows:
         raise SketchError(f"The term {product.term!r} overflows in {self.piece.origin}. Scale it down.")
 
     def _matrix(self) -> Matrix | None:
-        if self.careful:
+        if self.careful or self._hold:
             return None
         plain = {v: factor for v, factor in self.design.factors.items() if v not in self._settled}
         found = self.piece.row_major([factor.columns[0] for factor in plain.values()]) if plain else None

@@ -12,13 +12,14 @@ import numpy as np
 from llvmlite import ir
 from numba import extending
 
-from daskketch.kernels.addresses import floats
+from daskketch.kernels.addresses import floats, prefetch
 from daskketch.kernels.jit import kernel
 
 intrinsic: Any = extending.intrinsic  # its stubs count the typing context among the arguments
 
 PANEL = 8
 _HALF = PANEL // 2
+_AHEAD = 24  # rows
 _LANES = ir.VectorType(ir.DoubleType(), PANEL)
 
 
@@ -105,7 +106,9 @@ def pack(
         a, b, c, d = floats(at[0], count), floats(at[1], count), floats(at[2], count), floats(at[3], count)
         e, f, g, h = floats(at[4], count), floats(at[5], count), floats(at[6], count), floats(at[7], count)
         sa, sb, sc, sd, se, sf, sg, sh = by[0], by[1], by[2], by[3], by[4], by[5], by[6], by[7]
+        origin = np.int64(out.ctypes.data)
         for i in range(count):
+            prefetch(origin + 8 * PANEL * np.int64(place[np.uint64(min(i + _AHEAD, count - 1))]))
             row, root = place[i], scale[i]
             va, vb, vc, vd = (a[i] - sa) * root, (b[i] - sb) * root, (c[i] - sc) * root, (d[i] - sd) * root
             ve, vf, vg, vh = (e[i] - se) * root, (f[i] - sf) * root, (g[i] - sg) * root, (h[i] - sh) * root

@@ -119,7 +119,7 @@ class Accumulator:
 
     def _block_rows(self, nrows: int) -> int:
         """Every block sweeps all tables, so it should be as large as they are, and otherwise fit the cache."""
-        nbytes = min(max(sum(table.nbytes for table in self._tables()) // 2, _TILE_BYTES), _MOST_TILE_BYTES)
+        nbytes = min(max(sum(table.nbytes for table in self._tables()), _TILE_BYTES), _MOST_TILE_BYTES)
         blocks = -(-nrows * 8 * PANEL * self.panels // nbytes)
         return -(-nrows // blocks)
 
