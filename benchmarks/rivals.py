@@ -55,7 +55,9 @@ def race(session: Session, name: str, ways: Mapping[str, str]) -> dict[str, Resu
     return results
 
 
-def compare(result: Result, exact: Result, most_gap: float | np.ndarray, most_change: float) -> tuple[str, str]:
+def compare(
+    result: Result, exact: Result, most_gap: float | np.ndarray, most_change: float
+) -> tuple[str, str]:
     """The mean ratio of the standard errors, and whether the answers agree. Both bounds are in exact errors."""
     if not (isinstance(result.answer, dict) and isinstance(exact.answer, dict)):
         return "", ""

@@ -30,10 +30,16 @@ def aggregates(data: Dataset) -> dict[str, Any]:
             error = " + ".join(f"{w:.17e} * {term}" for w, term in zip(residual.weights, terms, strict=True))
             for name in data.factors:
                 found = effects(residual, name)
-                connection.register(f"of_{name}", pa.table({name: list(found), "effect": list(found.values())}))
+                connection.register(
+                    f"of_{name}", pa.table({name: list(found), "effect": list(found.values())})
+                )
                 rows += f" left join of_{name} using ({name})"
                 error += f" - coalesce(of_{name}.effect, 0)"
-            rows, scaled, weight = f"(select *, {error} as e from {rows})", [f"(e * {t})" for t in terms], "e * "
+            rows, scaled, weight = (
+                f"(select *, {error} as e from {rows})",
+                [f"(e * {t})" for t in terms],
+                "e * ",
+            )
         products = ", ".join(f"sum({scaled[i]} * {scaled[j]})" for i, j in pairs(data))
         sums = ", ".join(f"sum({weight}{term})" for term in scaled)
         by_cell = f"select {factors}, {sums} from {rows} group by {factors}"

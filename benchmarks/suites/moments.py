@@ -16,7 +16,9 @@ def run(session: Session) -> None:
         session.goal(f"{name}: over bare decode", over, most=MOST_OVER_DECODE[name])
         for tool in WAYS:
             if tool in results:
-                session.goal(f"{name}: times faster than {tool}", results[tool].seconds / moments.seconds, least=1)
+                session.goal(
+                    f"{name}: times faster than {tool}", results[tool].seconds / moments.seconds, least=1
+                )
 
         longer = linked(session.dataset(workload), 10 * workload.files)
         contender = ours.contender(longer, session.sample(workload), fit=True, method="moments")
