@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from daskketch.compressed import Compressed, SketchKind
-from daskketch.inference.linalg import Stored, column_squares, has_full_rank, invert, triangle
+from daskketch.inference.linalg import Stored, cached_columns, column_squares, cross_products, has_full_rank, invert, triangle
 
 ROUNDING = 1e-13  # of a column's norm about its mean: what the factorisations can lose
 OFFSET_ROUNDING = 5e-15  # of its norm before centring: what a value loses when written with 15 digits
@@ -50,8 +50,9 @@ class Block:
     count: int  # rows that hold data; for an exact sketch, the data's own
     columns: tuple[int, ...]
     means: np.ndarray  # each column had this much of the constant taken from it
-    values: np.ndarray
+    pieces: tuple[np.ndarray, ...]  # `values`, which for a stack are joined only if they are used
     factor: np.ndarray  # upper triangular, with the cross-products of `values`
+    gram: np.ndarray | None = None  # those cross-products, if they are kept for a stack
 
     @classmethod
     def of(cls, data: Compressed, model: Model, span: slice, parts: int) -> "Block":
@@ -61,25 +62,36 @@ class Block:
         if data.kind.exact:
             count = data.totals.nobs
         elif data.kind is SketchKind.HASHED:
-            count = int(np.count_nonzero(values.any(axis=1)))
+            # Few rows are zero in the first column, and only those can be empty.
+            count -= int(np.count_nonzero(~values[values[:, 0] == 0].any(axis=1)))
         means = np.zeros(len(columns))
         if model.centred:
             means[1:] = data.totals.sums[columns[1:]] / data.totals.weight
         _centre(values, means)
-        return cls(data, span, parts, count, model.order, means, values, triangle(values))
+        gram = cross_products(values)
+        factor = triangle(values, gram)
+        return cls(data, span, parts, count, model.order, means, (values,), factor, gram if parts > 1 else None)
 
     @classmethod
     def stack(cls, blocks: Sequence["Block"]) -> "Block":
         if len(blocks) == 1:
             return blocks[0]
+        grams = [block.gram for block in blocks if block.gram is not None]
+        with np.errstate(over="ignore", invalid="ignore"):
+            gram = sum(grams[1:], grams[0]) if len(grams) == len(blocks) else None
         return replace(
             blocks[0],
             span=slice(None),
             parts=1,
             count=sum(block.count for block in blocks),
-            values=np.concatenate([block.values for block in blocks]),
-            factor=triangle(np.concatenate([block.factor for block in blocks])),
+            pieces=tuple(block.values for block in blocks),
+            factor=triangle(np.concatenate([block.factor for block in blocks]), gram),
+            gram=None,
         )
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return self.pieces[0] if len(self.pieces) == 1 else np.concatenate(self.pieces)
 
     def places(self, columns: Sequence[int]) -> list[int]:
         place = {column: k for k, column in enumerate(self.columns)}
@@ -94,8 +106,9 @@ class Block:
             self,
             columns=model.order,
             means=self.means[keep],
-            values=self.values[:, keep],
+            pieces=(self.values[:, keep],),
             factor=triangle(self.factor[:, keep]),
+            gram=None,
         )
 
     def align(self, rows: np.ndarray) -> np.ndarray:
@@ -160,4 +173,6 @@ class Block:
 
 def _centre(values: np.ndarray, means: np.ndarray) -> None:
     if means.any():
-        values -= np.multiply.outer(means, values[:, 0]).T
+        constant, step = values[:, 0].copy(), cached_columns(values)
+        for low in range(0, len(means), step):
+            values[:, low : low + step] -= np.multiply.outer(means[low : low + step], constant).T

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from daskketch.inference.blocks import Block, Model
-from daskketch.inference.linalg import column_squares, invert, ratio
+from daskketch.inference.linalg import cached_columns, column_squares, invert, ratio
 
 # Pairs (L, c), with which a row a has the score Σ (a·L)(a·c): a sum of influences times residuals.
 Products = tuple[tuple[np.ndarray, np.ndarray], ...]
@@ -52,6 +52,9 @@ class BlockFit:
     @cached_property
     def loadings(self) -> np.ndarray:
         """(q, p), to turn any row of Z into its influence."""
+        if self.rotation.shape == self.root.shape and np.array_equal(self.rotation[1:], self.root[1:]):
+            # For OLS, the two differ only in the intercept's row.
+            return np.vstack([self.root @ self.rotation[0], self.bread[1:]])
         return self.rotation @ self.root.T
 
     @cached_property
@@ -107,6 +110,9 @@ def effective_rows(influence: np.ndarray, copies: np.ndarray | None = None) -> n
 
     A row of the data that was drawn `copies` times still counts once.
     """
-    shares = influence * influence
-    shares *= ratio(1, shares.sum(axis=0))
-    return ratio(1, column_squares(shares) if copies is None else copies @ shares**2)
+    concentration, step = np.empty(influence.shape[1]), cached_columns(influence)
+    for low in range(0, len(concentration), step):
+        shares = influence[:, low : low + step] ** 2
+        shares *= ratio(1, shares.sum(axis=0))
+        concentration[low : low + step] = column_squares(shares) if copies is None else copies @ shares**2
+    return ratio(1, concentration)

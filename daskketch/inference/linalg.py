@@ -13,6 +13,7 @@ MOST_CONDITION = 1e6
 # NumPy and SciPy each bring a BLAS, and the idle threads of one spin while the other works, which doubles the
 # time of a wide fit. So SciPy gets only jobs that are too small to wake its threads.
 _SMALL = 64
+_CACHED_VALUES = 1 << 15
 
 
 class Stored(NamedTuple):
@@ -31,10 +32,17 @@ class Stored(NamedTuple):
         return float(np.abs(relation) @ error)
 
 
-def triangle(matrix: np.ndarray) -> np.ndarray:
-    """The square R of a QR decomposition: by Cholesky where that is as good, else by Householder."""
+def cross_products(matrix: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore", invalid="ignore"):
-        gram = matrix.T @ matrix
+        return matrix.T @ matrix
+
+
+def triangle(matrix: np.ndarray, gram: np.ndarray | None = None) -> np.ndarray:
+    """The square R of a QR decomposition: by Cholesky where that is as good, else by Householder.
+
+    `gram` holds the matrix's cross-products, if they are known.
+    """
+    gram = cross_products(matrix) if gram is None else gram
     norms = np.sqrt(gram.diagonal())
     if not np.isfinite(norms).all():
         raise SketchError("The squares of the data overflow. Divide the largest columns by a constant.")
@@ -105,6 +113,11 @@ def weighted_gram(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Σ weight·row·row', for weights that are not negative."""
     scaled = rows * np.sqrt(weights)[:, None]
     return scaled.T @ scaled
+
+
+def cached_columns(matrix: np.ndarray) -> int:
+    """How many of the columns stay in the cache together."""
+    return max(1, _CACHED_VALUES // max(len(matrix), 1))
 
 
 def column_squares(matrix: np.ndarray) -> np.ndarray:

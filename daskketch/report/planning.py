@@ -35,7 +35,7 @@ def plan_summary(plan: Plan) -> Summary:
             _widening(each.widening),
             str(each.passes),
             numbers.size(each.bytes_per_thread),
-            numbers.duration(each.core_seconds / min(plan.threads, plan.row_groups)),
+            numbers.duration(each.seconds),
         ]
         for each in plan.choices
     ]
@@ -43,8 +43,8 @@ def plan_summary(plan: Plan) -> Summary:
     notes = [
         "Footers do not tell which rows have missing values or fail a filter, so all are counted. Errors are "
         "for the true coefficients under homoskedasticity. To size a test, fit a pilot and use sizing.m2.",
-        "Times are rough. They scale rates measured on one machine, for local files in the page cache, and "
-        "leave out start-up and the network.",
+        "Times run from the files to the fit, and are rough. They scale rates measured on one machine, for local "
+        "files in the page cache, and leave out start-up and the network.",
     ]
     if plan.instruments:
         notes.append(

@@ -1,6 +1,7 @@
 """How many bands there are, and which band a group of rows goes to."""
 
 from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -13,8 +14,12 @@ BUDGET_BYTES = 16 << 20  # of one grouping's tables, which then stay in a server
 
 def entries(terms: np.ndarray) -> int:
     """The distinct cross-products of columns that belong to these terms. Levels of one term never meet."""
-    levels = Counter(terms[terms != 0].tolist()).values()
-    return len(terms) * (len(terms) + 1) // 2 - sum(count * (count - 1) // 2 for count in levels)
+    return entries_of(len(terms), Counter(terms[terms != 0].tolist()).values())
+
+
+def entries_of(width: int, levels: Iterable[int]) -> int:
+    """The same for so many columns, among which are terms with these numbers of levels."""
+    return width * (width + 1) // 2 - sum(count * (count - 1) // 2 for count in levels)
 
 
 def default_bands(count: int) -> int:
