@@ -31,7 +31,10 @@ _STATES_IN_A_THREAD = 3  # two that are summed, and their sum
 
 # Nanoseconds of one core for each row, measured on the benchmark's four workloads.
 _DECODE_NS = 5.0  # for each column that is read
-_SKETCH_ROWS, _SKETCH_SLOWING = (20_000, 100_000, 1_000_000), (1.0, 1.4, 6.0)  # as the buckets leave the cache
+_SKETCH_ROWS, _SKETCH_SLOWING = (
+    (20_000, 100_000, 1_000_000),
+    (1.0, 1.4, 6.0),
+)  # as the buckets leave the cache
 _SKETCH_NS, _SKETCH_LEVELS_NS = 3.0, 9.0  # for each numeric term, and for each with levels
 _EXACT_NS, _EXACT_LEVELS_NS = 3.5, 16.0
 _MOMENTS_NS, _MOMENTS_LEVELS_NS = 3.5, 16.0
@@ -133,7 +136,11 @@ def make_plan(data: Any, formula: str, levels: Mapping[str, int], options: Mappi
         bytes_per_worker=_IDLE_WORKER_BYTES + per_worker * planned.bytes_per_thread,
         exact_costs_about_the_same=exact[0].core_seconds <= _ABOUT_THE_SAME * planned.core_seconds,
         advice=_advice(planned, exact[1], moments),
-        choices=[*sorted(sketches, key=lambda each: (each.m or 0) * each.J), *exact, *filter(None, [moments])],
+        choices=[
+            *sorted(sketches, key=lambda each: (each.m or 0) * each.J),
+            *exact,
+            *filter(None, [moments]),
+        ],
     )
 
 

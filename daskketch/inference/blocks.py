@@ -7,7 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from daskketch.compressed import Compressed, SketchKind
-from daskketch.inference.linalg import Stored, cached_columns, column_squares, cross_products, has_full_rank, invert, triangle
+from daskketch.inference.linalg import (
+    Stored,
+    cached_columns,
+    column_squares,
+    cross_products,
+    has_full_rank,
+    invert,
+    triangle,
+)
 
 ROUNDING = 1e-13  # of a column's norm about its mean: what the factorisations can lose
 OFFSET_ROUNDING = 5e-15  # of its norm before centring: what a value loses when written with 15 digits
@@ -70,7 +78,9 @@ class Block:
         _centre(values, means)
         gram = cross_products(values)
         factor = triangle(values, gram)
-        return cls(data, span, parts, count, model.order, means, (values,), factor, gram if parts > 1 else None)
+        return cls(
+            data, span, parts, count, model.order, means, (values,), factor, gram if parts > 1 else None
+        )
 
     @classmethod
     def stack(cls, blocks: Sequence["Block"]) -> "Block":

@@ -1,3 +1,7 @@
+import shutil
+
+import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
@@ -50,3 +54,33 @@ def test_mistakes(frame, folder, tmp_path):
     assert "Did you mean 'state'" in refusal("plan", folder, "y ~ state", "--levels", "stat=3")
     assert "data come first" in refusal("plan", "y ~ x", folder)
     assert run_json("plan", folder, "y ~ x", "-m", 2)["widening"] is None
+
+
+@pytest.mark.parametrize(("columns", "advice"), [(20, "Use --method moments"), (1_000, "Sketch with")])
+def test_moments_are_recommended_unless_the_model_is_very_wide(tmp_path, columns, advice):
+    names = [f"x{at}" for at in range(columns)]
+    # Constant columns take next to no room, and copies of the file add rows.
+    zeros = pa.array(np.zeros(4_000_000 // columns))
+    pq.write_table(pa.table(dict.fromkeys(["y", *names], zeros)), tmp_path / "0.parquet")
+    for copy in range(1, 100):
+        shutil.copy(tmp_path / "0.parquet", tmp_path / f"{copy}.parquet")
+    plan = run_json("plan", tmp_path, "y ~ .", "-m", 2_100, "-J", 1)
+    assert plan["advice"].startswith(advice)
+    (moments,) = (each for each in plan["choices"] if each["method"] == "moments")
+    assert (moments["passes"], moments["widening"]) == (1, 1)
+
+
+def test_the_time_includes_the_fit_on_the_driver(folder):
+    def planned(levels):
+        plan = run_json("plan", folder, "y ~ state", "--levels", f"state={levels}", "-m", 5_000, "-J", 2)
+        return next(each for each in plan["choices"] if each["J"] == 2)
+
+    few, many = planned(3), planned(3_000)
+    assert many["core_seconds"] == few["core_seconds"]
+    assert many["seconds"] > many["fit_seconds"] > 10 * few["seconds"]
+
+
+def test_moments_that_would_not_fit_are_not_offered(folder):
+    levels = "--levels", "state=5000", "--levels", "educ=5000"
+    plan = run_json("plan", folder, "y ~ state + C(educ)", *levels, "-m", 11_000, "-J", 1)
+    assert "moments" not in [each["method"] for each in plan["choices"]]

@@ -186,6 +186,6 @@ def _fit_on_auxiliary(fit: BlockFit) -> BlockFit | None:
         return None
     values = fit.block.align(data.auxiliary_sketch)
     block = Block(
-        data, slice(None), 1, len(values), fit.block.columns, fit.block.means, values, triangle(values)
+        data, slice(None), 1, len(values), fit.block.columns, fit.block.means, (values,), triangle(values)
     )
     return fit_block(block, fit.model) if block.regular else None

@@ -93,7 +93,9 @@ def joined(shares: Sequence[Share], most: int) -> BandMoments:
         if change.any():
             cross_products.add_shift(sums, change, pairs, moves, values)
         with np.errstate(over="ignore"):  # `factored` reports it
-            magnitude += (squares if share.magnitude is None else share.magnitude) + change**2 * sums[:, 0].sum()
+            magnitude += (squares if share.magnitude is None else share.magnitude) + change**2 * sums[
+                :, 0
+            ].sum()
     return BandMoments(pairs, values, sizes, groups, most, shift, magnitude, terms)
 
 
