@@ -23,6 +23,7 @@ from daskketch.absorption.solver import Convergence, Equations, solve
 from daskketch.absorption.system import Partition, Shape
 from daskketch.absorption.tables import Effect, Levels, Summary, count_variables
 from daskketch.absorption.tasks import Graph, Task
+from daskketch.errors import SketchError
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ def absorb(
     recipes: Sequence[np.ndarray] | None = None,
     *,
     settings: Settings,
+    heads: Sequence[Task] | None = None,
     start: Absorbed | None = None,
     report: Callable[[Convergence], None] = lambda _: None,
 ) -> Absorbed:
@@ -77,16 +79,22 @@ def absorb(
 
     `tables` are the persisted results of the first pass, of which some must have rows. The list is emptied,
     so that their memory can be freed. Each of `recipes` turns a task's columns into the model's. `start` is
-    an earlier solution for the same effects and columns, perhaps with other weights and rows.
+    an earlier solution for the same effects and columns, perhaps with other weights and rows. `heads` hold the
+    `head` of each table apart, which spares reading the tables back from disk.
     """
-    summaries = graph.compute(*(graph.call(attrgetter("summary"), each) for each in tables))
+    heads = heads or graph.persist([graph.call(attrgetter("head"), each) for each in tables])[0]
+    summaries = graph.compute(*(graph.call(attrgetter("summary"), each) for each in heads))
     used = [at for at, summary in enumerate(summaries) if summary.nobs]
     n_tasks, summaries = len(summaries), [summaries[at] for at in used]
     tables[:] = [tables[at] for at in used]
     origin, mappings = _common_columns(summaries, recipes and [recipes[at] for at in used])
     cross = sum(m.T @ summary.cross @ m for summary, m in zip(summaries, mappings, strict=True))
+    if not np.isfinite(cross).all():
+        raise SketchError(
+            "The sums of squares of the columns overflow. Scale the largest terms or weights down."
+        )
     layout = Layout.choose(effects, summaries, graph.count_partitions(sum(s.nbytes for s in summaries)))
-    data = _Partitions(graph, layout, tables, mappings)
+    data = _Partitions(graph, layout, tables, [heads[at] for at in used], mappings)
 
     n_singletons, alive = data.find_singletons() if settings.drop_singletons else (0, None)
     first = count_variables(effects)
@@ -153,10 +161,15 @@ class _Partitions:
     """The driver's handle on the partitions."""
 
     def __init__(
-        self, graph: Graph, layout: Layout, tables: list[Task], mappings: Sequence[np.ndarray]
+        self,
+        graph: Graph,
+        layout: Layout,
+        tables: list[Task],
+        heads: list[Task],
+        mappings: Sequence[np.ndarray],
     ) -> None:
         self.graph, self.layout, self.n_tasks = graph, layout, len(tables)
-        found = [graph.call(partitions.smaller_keys, layout, each) for each in tables]
+        found = [graph.call(partitions.smaller_keys, layout, each) for each in heads]
         keys = graph.reduce(partitions.unite_keys, found)
         shares = [
             graph.call(partitions.split, layout, *each, keys) for each in zip(mappings, tables, strict=True)

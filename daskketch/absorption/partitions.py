@@ -13,7 +13,7 @@ import numpy as np
 from daskketch.absorption.index import Index, scrambled, sorted_union
 from daskketch.absorption.labels import joined_labels
 from daskketch.absorption.pairs import Pairs
-from daskketch.absorption.tables import SAMPLED_KEYS, Effect, Levels, Summary, Tables, least_hashed
+from daskketch.absorption.tables import SAMPLED_KEYS, Effect, Head, Levels, Summary, Tables, least_hashed
 from daskketch.errors import SketchError
 from daskketch.kernels.jit import frozen
 from daskketch.kernels.levels import add_rows
@@ -60,8 +60,8 @@ class Share:
     pairs: dict[tuple[int, int], Pairs]
 
 
-def smaller_keys(layout: Layout, tables: Tables) -> list[np.ndarray]:
-    return [tables.levels[e].keys for e in layout.order[1:]]
+def smaller_keys(layout: Layout, head: Head) -> list[np.ndarray]:
+    return [head.keys[e] for e in layout.order[1:]]
 
 
 def unite_keys(*keys: Sequence[np.ndarray]) -> list[np.ndarray]:

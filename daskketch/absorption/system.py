@@ -106,7 +106,7 @@ class Partition:
         return self._scatter(means), sums.reshape(-1, width).T @ means.reshape(-1, width), self.count_work()
 
     def multiply(self, vectors: np.ndarray) -> np.ndarray:
-        vectors = frozen(vectors)
+        vectors = _local(vectors)
         out = self._scatter(times_blocks(-self.inverse, self._gather(vectors)))
         for arrays, rows, columns in self._smaller_tables():
             sparse.multiply(*arrays, vectors[columns], out[rows])
@@ -116,7 +116,7 @@ class Partition:
     def back_substitute(self, levels: Levels, solution: np.ndarray) -> np.ndarray:
         """α₁, given α₂."""
         sums = right_sides(self.shape.effects, levels)
-        sums -= self._gather(frozen(solution))
+        sums -= self._gather(_local(solution))
         return times_blocks(self.inverse, sums)
 
     def _gather(self, vectors: np.ndarray) -> np.ndarray:
@@ -169,6 +169,11 @@ class Partition:
                 if total.nnz > room:
                     return None
         return total
+
+
+def _local(vectors: np.ndarray) -> np.ndarray:
+    """Vectors that came over the network are copied to NumPy's huge pages, where scattered reads are faster."""
+    return frozen(vectors if vectors.flags.owndata else vectors.copy())
 
 
 def _placed(

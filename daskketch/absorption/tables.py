@@ -92,10 +92,22 @@ class Summary:
 
 
 @dataclass(frozen=True)
+class Head:
+    """The part of a task's tables that decides how they are partitioned."""
+
+    summary: Summary
+    keys: list[np.ndarray]
+
+
+@dataclass(frozen=True)
 class Tables:
     summary: Summary
     levels: list[Levels]
     pairs: dict[tuple[int, int], list[Entries]]
+
+    @property
+    def head(self) -> Head:
+        return Head(self.summary, [each.keys for each in self.levels])
 
 
 def least_hashed(keys: np.ndarray) -> np.ndarray:

@@ -33,6 +33,12 @@ class TaskSet:
         self, fold: Fold, given: Sequence[Delayed] | None = None, *, title: str
     ) -> tuple[list[Tally], list[Delayed]]:
         """One pass of a `TaskReduction`. Returns each task's tally, and the task that holds its result."""
+        return self.run_with_heads(fold, given, title=title)[:2]
+
+    def run_with_heads(
+        self, fold: Fold, given: Sequence[Delayed] | None = None, *, title: str
+    ) -> tuple[list[Tally], list[Delayed], list[Delayed]]:
+        """As `run`, and each result's `head`, which can be read while the result lies on disk."""
         dataset, graph = self.dataset, self.graph
         work = Work([fold], dataset.source.reader(self.request), False, None)
         shared = graph.share(work)
@@ -47,7 +53,7 @@ class TaskSet:
         kept: list[list[Delayed]] = []
 
         def submit() -> Delayed:
-            kept.extend(graph.persist(*graph.unzip(tasks, 2)))
+            kept.extend(graph.persist(*graph.unzip(tasks, 3)))
             return graph.call(_listed, *kept[0])
 
         try:
@@ -57,7 +63,7 @@ class TaskSet:
                 if not isinstance(tally, Tally):
                     raise SketchError(tally.message)
             dataset.count_pass(self.parts)
-            return tallies, kept[1]
+            return tallies, kept[1], kept[2]
         finally:
             kept.clear()  # after a mistake or Ctrl-C, this cancels the tasks that are left
 
@@ -71,18 +77,19 @@ class TaskSet:
             return prepared(self.client)[0].compute(self.client, submit, work, bar).value
 
 
-def _read(work: Work, given: Any, parts: list[Part], block: Any) -> tuple[Any, Any]:
+def _read(work: Work, given: Any, parts: list[Part], block: Any) -> tuple[Any, Any, Any]:
     parts = parts if block is None else [replace(parts[0], address=block)]
     result = work.link.run(partial(_fold, work, given, parts))
-    return result if isinstance(result, tuple) else (result, None)
+    return result if isinstance(result, tuple) else (result, None, None)
 
 
-def _fold(work: Work, given: Any, parts: Sequence[Part]) -> tuple[Tally, Any]:
+def _fold(work: Work, given: Any, parts: Sequence[Part]) -> tuple[Tally, Any, Any]:
     (fold,) = work.folds
     assert isinstance(fold.reduction, TaskReduction)
     reduction = fold.reduction.with_given(given)
     (result,) = work.read(parts, [replace(fold, reduction=reduction)])
-    return result.tally, reduction.finish(result.state)
+    finished = reduction.finish(result.state)
+    return result.tally, finished, getattr(finished, "head", None)
 
 
 def _listed(*tallies: Any) -> list[Any]:

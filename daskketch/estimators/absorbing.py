@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from daskketch.absorption.absorber import Absorbed, Settings, absorb
+from daskketch.absorption.partitions import CHANGED
 from daskketch.absorption.scores import Scores, complete
 from daskketch.absorption.tables import count_variables
 from daskketch.design.basis import Basis
@@ -24,8 +25,6 @@ from daskketch.reductions.effects import DemeanedReduction, DemeanedScores, Tabu
 from daskketch.reductions.fold import Fold, Partial
 from daskketch.reductions.tally import Tally
 from daskketch.storage.record import check_rows_left
-
-_CHANGED = "The data gave other rows in the second pass than in the first. They must not change."
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,7 +47,7 @@ class Absorption:
         fold, effects = Fold(design, Tabulation(design)), effects_of(design)
         fold.check_size()
         tasks = TaskSet(job.dataset, fold.request)
-        tallies, tables = tasks.run(fold, title="tabulating")
+        tallies, tables, heads = tasks.run_with_heads(fold, title="tabulating")
         tally, moves = Tally.union(tallies, fold.nbytes)
         check_rows_left(Partial(tally, None, 0))
         check_padding(design, tally.observed)
@@ -58,7 +57,7 @@ class Absorption:
         recipes = [_recipe(coding[move], first) for move in moves]
         with Iterations("absorbing", job.dataset.progress) as bar:
             solved = absorb(
-                tasks.graph, effects, tables, recipes, settings=settings,
+                tasks.graph, effects, tables, recipes, settings=settings, heads=heads,
                 report=lambda state: bar.step(f"{state.preconditioner}, residual {state.residual:.0e}"),
             )  # fmt: skip
         if not solved.nobs:
@@ -72,7 +71,7 @@ class Absorption:
         """One pass for the demeaned cross-products, and the scores of these combinations of the columns."""
         found = complete(self.tasks.graph, self._run(DemeanedScores(self.design, self.recipe, residuals)))
         if found.nobs != self.solved.nobs:
-            raise SketchError(_CHANGED)
+            raise SketchError(CHANGED)
         return found
 
     def reduce(self, reduction: Reduction[Any]) -> tuple[Any, int, Scores]:
@@ -84,7 +83,7 @@ class Absorption:
         states, counts, partials = graph.persist(*graph.unzip(results, 3))
         found = complete(graph, partials)
         if found.nobs != self.solved.nobs:
-            raise SketchError(_CHANGED)
+            raise SketchError(CHANGED)
         total = graph.reduce(partial(_combine, reduction, 1 + len(self.columns)), states)
         state, *nrows = graph.compute(total, *counts)
         return state, sum(nrows), found
@@ -93,7 +92,7 @@ class Absorption:
         fold = Fold(self.design, reduction, self.tally.basis)
         tallies, results = self.tasks.run(fold, self.solved.projections(), title="demeaning")
         if sum(tally.nrows for tally in tallies) != self.tally.nrows:
-            raise SketchError(_CHANGED)
+            raise SketchError(CHANGED)
         return results
 
 

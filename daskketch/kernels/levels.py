@@ -3,8 +3,10 @@
 import numpy as np
 
 from daskketch.kernels.jit import kernel
+from daskketch.kernels.prefetch import AHEAD, prefetch
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_CACHED_SLOTS = 1 << 15
 
 
 @kernel(inline="always")
@@ -31,7 +33,11 @@ def insert_words(
     slots: np.ndarray, keys: np.ndarray, size: int, words: np.ndarray, codes: np.ndarray
 ) -> tuple[int, int]:
     """Code words until `keys` is full. Returns how many were coded, and the new number of keys."""
+    mask = len(slots) - 1
     for row in range(len(words)):
+        if mask > _CACHED_SLOTS and row + 2 * AHEAD < len(words):
+            prefetch(slots, words[row + 2 * AHEAD] & mask)
+            prefetch(keys, slots[words[row + AHEAD] & mask])
         at = _probe(slots, keys, words[row])
         if slots[at] < 0:
             if size == len(keys):
@@ -44,8 +50,11 @@ def insert_words(
 
 @kernel
 def find_words(slots: np.ndarray, keys: np.ndarray, words: np.ndarray) -> np.ndarray:
-    codes = np.empty(len(words), np.int32)
+    codes, mask = np.empty(len(words), np.int32), len(slots) - 1
     for row in range(len(words)):
+        if mask > _CACHED_SLOTS and row + 2 * AHEAD < len(words):
+            prefetch(slots, words[row + 2 * AHEAD] & mask)
+            prefetch(keys, slots[words[row + AHEAD] & mask])
         codes[row] = slots[_probe(slots, keys, words[row])]
     return codes
 
@@ -71,6 +80,9 @@ def add_rows(codes: np.ndarray, values: np.ndarray, scale: np.ndarray | None, su
         j = 4 * group
         for row in range(len(codes)):
             level, factor = np.uint32(codes[row]), 1.0 if scale is None else scale[row]
+            ahead = codes[min(row + AHEAD, len(codes) - 1)] * width + j
+            prefetch(sums, ahead)
+            prefetch(sums, ahead + 3)
             a, b, c, d = values[row, j], values[row, j + 1], values[row, j + 2], values[row, j + 3]
             sums[level, j] += factor * a
             sums[level, j + 1] += factor * b
@@ -103,6 +115,9 @@ def subtract_rows(
                 effects[level, j + 2],
                 effects[level, j + 3],
             )
+            ahead = codes[min(row + AHEAD, len(codes) - 1)] * width + j
+            prefetch(effects, ahead)
+            prefetch(effects, ahead + 3)
             values[row, j] -= factor * a
             values[row, j + 1] -= factor * b
             values[row, j + 2] -= factor * c

@@ -7,6 +7,7 @@ in a panel, and takes a third of the memory. Indices are unsigned, which spares 
 import numpy as np
 
 from daskketch.kernels.jit import kernel
+from daskketch.kernels.prefetch import AHEAD, prefetch
 
 LANES = 4  # dense operands have a multiple of this many columns, which the loops keep in registers
 
@@ -35,6 +36,10 @@ def place_entries(
 ) -> None:
     """One step of a counting sort by row. It recodes rows and columns, and notes where each entry went."""
     for entry in range(len(rows)):
+        if entry + 3 * AHEAD < len(rows):  # each lookup leads to the next
+            prefetch(row_codes, rows[entry + 3 * AHEAD])
+            prefetch(cursors, row_codes[np.uint32(rows[entry + 2 * AHEAD])])
+            prefetch(placed, cursors[np.uint32(row_codes[np.uint32(rows[entry + AHEAD])])])
         row, column = np.uint32(row_codes[np.uint32(rows[entry])]), np.uint32(columns[entry])
         at = cursors[row]
         cursors[row] = at + 1
@@ -79,12 +84,14 @@ def multiply(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray | None, dense: np.ndarray, out: np.ndarray
 ) -> None:
     """out += table @ dense"""
+    last, width = np.uint64(len(columns) - 1), dense.shape[1]
     for row in range(len(starts) - 1):
-        for group in range(dense.shape[1] // LANES):
+        for group in range(width // LANES):
             j = group * LANES
             a = b = c = d = 0.0
             for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
                 column, value = np.uint32(columns[entry]), 1.0 if values is None else values[entry]
+                prefetch(dense, columns[min(entry + np.uint64(AHEAD), last)] * width + j)
                 a += value * dense[column, j]
                 b += value * dense[column, j + 1]
                 c += value * dense[column, j + 2]
@@ -100,12 +107,14 @@ def multiply_transposed(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray | None, dense: np.ndarray, out: np.ndarray
 ) -> None:
     """out += table.T @ dense"""
+    last, width = np.uint64(len(columns) - 1), dense.shape[1]
     for row in range(len(starts) - 1):
-        for group in range(dense.shape[1] // LANES):
+        for group in range(width // LANES):
             j = group * LANES
             a, b, c, d = dense[row, j], dense[row, j + 1], dense[row, j + 2], dense[row, j + 3]
             for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
                 column, value = np.uint32(columns[entry]), 1.0 if values is None else values[entry]
+                prefetch(out, columns[min(entry + np.uint64(AHEAD), last)] * width + j)
                 out[column, j] += value * a
                 out[column, j + 1] += value * b
                 out[column, j + 2] += value * c

@@ -17,7 +17,7 @@ from daskketch.reductions.base import Reduction, State
 from daskketch.reductions.batch import Batch, Slab
 from daskketch.reductions.grouping import Grouping
 
-_BLOCK_VALUES, _FEWEST_BLOCK_ROWS = 1 << 18, 1 << 10
+_BLOCK_VALUES, _FEWEST_BLOCK_ROWS = 1 << 17, 1 << 10
 
 
 def effects_of(design: Design) -> list[Effect]:
@@ -29,31 +29,37 @@ def effects_of(design: Design) -> list[Effect]:
     return effects
 
 
-def blocks(design: Design, batch: Batch, width: int) -> Iterator[tuple[slice | np.ndarray, Block]]:
+def blocks(
+    design: Design, batch: Batch, width: int, places: np.ndarray | None = None
+) -> Iterator[tuple[slice | np.ndarray, Block]]:
     """The kept rows in dense blocks that fit in the cache, each with its positions in the batch.
 
     The columns are the constant, the slopes' variables, and the other cells in the order of their slots. There
-    are at least `width` of them.
+    are at least `width` of them. `places` moves each to another position. All blocks share their memory.
     """
     slabs, n_slopes = list(batch.slabs)[1:], len(batch.slopes)
     width = max([width, 1 + n_slopes, *(1 + n_slopes + int(slab.slots.max()) for slab in slabs)])
     complete = width == 1 + n_slopes + len(slabs) and all(slab.codes is None for slab in slabs)
     identifiers = [[batch.identifiers[factor.code] for factor in e.identifiers] for e in design.effects]
     step = max(_BLOCK_VALUES // width, _FEWEST_BLOCK_ROWS)
+    places = np.arange(width) if places is None else places
+    buffer = np.empty((min(step, batch.nrows), width))
     for start in range(0, batch.nrows, step):
         span = slice(start, min(start + step, batch.nrows))
         rows = span if batch.keep is None else start + np.flatnonzero(batch.keep[span])
         words = [crossed(*(each.words[rows] for each in of_effect)) for of_effect in identifiers]
-        values = (np.empty if complete else np.zeros)((len(words[0]), width))
+        values = buffer[: len(words[0])]
+        if not complete:
+            values.fill(0)
         values[:, 0] = 1
         for at, slope in enumerate(batch.slopes, 1):
             values[:, at] = slope[rows]
         for slab in slabs:
             numbers = 1 if slab.values is None else slab.values[rows]
             if slab.codes is None:
-                values[:, n_slopes + slab.slots[0]] = numbers
+                values[:, places[n_slopes + slab.slots[0]]] = numbers
             else:
-                values[np.arange(len(values)), n_slopes + slab.slots[slab.codes[rows]]] = numbers
+                values[np.arange(len(values)), places[n_slopes + slab.slots][slab.codes[rows]]] = numbers
         weights = None if batch.weight is None else batch.weight[rows]
         labels = [
             None if len(of_effect) == 1 and of_effect[0].are_words else [each.column for each in of_effect]
@@ -110,8 +116,15 @@ class Demeaning(TaskReduction[State]):
         self.recipe = recipe
 
     def model_blocks(self, batch: Batch) -> Iterator[tuple[slice | np.ndarray, Block]]:
-        for rows, block in blocks(self.design, batch, len(self.recipe)):
-            yield rows, block.with_values(block.values @ self.recipe)
+        recipe, places = self.recipe, self.recipe.argmax(axis=1)
+        if (
+            len(recipe) == recipe.shape[1] == len(set(places))
+            and (recipe == np.eye(len(recipe))[places]).all()
+        ):
+            yield from blocks(self.design, batch, len(recipe), places)  # the columns only change their order
+            return
+        for rows, block in blocks(self.design, batch, len(recipe)):
+            yield rows, block.with_values(block.values @ recipe)
 
 
 class DemeanedScores(Demeaning[ScoreGatherer]):

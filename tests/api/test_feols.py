@@ -172,6 +172,7 @@ def test_progress_shows_the_passes_and_the_solver(folder, capsys):
         ("y ~ x | firm | price ~ half + I(0 * z)", {"filters": [("half", "==", 1)]}, "Too few instruments"),
         ("y ~ x | worker + firm", {"fixef_maxiter": 2}, "did not converge in 2 iterations"),
         ("y ~ x | firm", {"fixef_tol": 0}, "fixef_tol must lie between"),
+        ("y ~ I(x * 1e160) | firm", {}, "overflow"),
         ("y ~ x | firm", {"missing": "raise"}, "is missing"),
         ("y ~ x | firm", {"m": 100}, "has no option 'm'"),
     ],
