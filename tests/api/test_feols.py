@@ -177,6 +177,7 @@ def test_progress_shows_the_passes_and_the_solver(folder, capsys):
         ("y ~ x | firm", {"m": 100}, "has no option 'm'"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_mistakes_are_named(folder, formula, options, message):
     with pytest.raises(SketchError, match=message):
         dsk.feols(formula, folder, **options)
