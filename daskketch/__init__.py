@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from daskketch.api.array_estimators import Sketched2SLS, SketchedOLS
     from daskketch.api.entry import iv, ols, refine, sketch
     from daskketch.api.fit import Fit
+    from daskketch.api.glm import feglm, fepois
     from daskketch.api.panels import feols
     from daskketch.api.plots import plot_coefficients, plot_errors, plot_event_study, plot_sketches
     from daskketch.api.saved import load, merge, update
@@ -23,6 +24,8 @@ _HOMES = {
     "Sketched2SLS": "api.array_estimators",
     "SketchedOLS": "api.array_estimators",
     "refine": "api.entry",
+    "feglm": "api.glm",
+    "fepois": "api.glm",
     "feols": "api.panels",
     "iv": "api.entry",
     "load": "api.saved",
@@ -44,7 +47,9 @@ __all__ = [
     "Sketched2SLS",
     "SketchedOLS",
     "__version__",
+    "feglm",
     "feols",
+    "fepois",
     "iv",
     "load",
     "merge",

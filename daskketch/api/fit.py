@@ -12,13 +12,15 @@ import pandas as pd
 from daskketch.api.instruments import InstrumentTests
 from daskketch.api.signatures import takes_options
 from daskketch.design.restrictions import restrictions
-from daskketch.errors import SketchError, warn
+from daskketch.errors import SketchError, check_choice, warn
+from daskketch.estimators.margins import average_effects
 from daskketch.estimators.options import Options
 from daskketch.estimators.predict import predict
 from daskketch.estimators.regression import Regression
 from daskketch.inference import hypotheses
 from daskketch.inference.bootstrap import wild_bootstrap
 from daskketch.inference.diagnostics import diagnose
+from daskketch.inference.results import Estimate
 from daskketch.report import maketables, tables
 from daskketch.report.hypotheses import BootstrapTest, FTest, TTest, spelled
 from daskketch.report.regression import fit_summary
@@ -26,7 +28,7 @@ from daskketch.report.summary import Summary
 
 
 class Fit(InstrumentTests, maketables.Plugin):
-    """The result of `ols`, `iv` or `feols`, under statsmodels' names.
+    """The result of `ols`, `iv`, `feols`, `feglm` or `fepois`, under statsmodels' names.
 
     Attributes
     ----------
@@ -46,6 +48,12 @@ class Fit(InstrumentTests, maketables.Plugin):
         The R² of the demeaned regression, with absorbed effects; and the whole R² adjusted for all parameters.
     n_singletons : int
         The rows that `feols` dropped because the effects fit them exactly. They are not in `nobs`.
+    llf, deviance : float or None
+        The log-likelihood and the deviance of a logit, probit or Poisson fit, whose `rsquared` is NaN.
+    n_separated : int
+        The rows of such a fit in absorbed levels whose outcomes cannot identify them. They are not in `nobs`.
+    converged : bool
+        False only if `max_passes` stopped the fit. Any other failure raises an error.
     n_levels, n_clusters : dict
         The levels of each absorbed effect, and the clusters in each column where the fit counted them.
 
@@ -82,7 +90,11 @@ class Fit(InstrumentTests, maketables.Plugin):
         self.n_singletons: int = regression.n_singletons
         self.n_levels: dict[str, int] = regression.n_levels
         self.n_clusters: dict[str, int] | None = regression.n_clusters
-        self.converged: bool = True  # a solver that fails raises an error
+        likelihood = regression.likelihood
+        self.converged: bool = likelihood.converged if likelihood else True
+        self.llf: float | None = likelihood.loglik if likelihood else None
+        self.deviance: float | None = likelihood.deviance if likelihood else None
+        self.n_separated: int = likelihood.n_separated if likelihood else 0
 
     @property
     def params(self) -> pd.Series:
@@ -243,14 +255,7 @@ class Fit(InstrumentTests, maketables.Plugin):
         >>> fit.tidy().columns.tolist()
         ['estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
         """
-        test, (low, high) = hypotheses.t_test(self._estimate), hypotheses.intervals(self._estimate, alpha).T
-        columns = {
-            "estimate": test.effect,
-            "std_error": test.error,
-            "statistic": test.statistic,
-            "p_value": test.pvalue,
-        }
-        return pd.DataFrame({**columns, "conf_low": low, "conf_high": high}, index=self._index.rename("term"))
+        return _tidy(self._estimate, self._index, alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table of coefficients, and the facts behind it.
@@ -458,6 +463,7 @@ class Fit(InstrumentTests, maketables.Plugin):
         self,
         data: Any = None,
         *,
+        type: str = "response",
         missing: str = "drop",
         filters: Any = None,
         version: int | None = None,
@@ -475,6 +481,8 @@ class Fit(InstrumentTests, maketables.Plugin):
         ----------
         data : path, URL, table or array
             The new rows.
+        type : {"response", "link"}, default "response"
+            For a logit, probit or Poisson fit: the mean, or the linear predictor. Both include any offset.
         {options}
 
         Returns
@@ -489,7 +497,8 @@ class Fit(InstrumentTests, maketables.Plugin):
         >>> dsk.ols("y ~ x", data, method="exact").predict(pd.DataFrame({"x": [4]})).round(1).tolist()
         [5.0]
         """
-        return predict(self._regression, data, Options.among(locals()))
+        check_choice("type", type, ("response", "link"))
+        return predict(self._regression, data, Options.among(locals()), scale=type)
 
     @takes_options(lambda name: f"resid has no option {name!r}.")
     def resid(
@@ -526,6 +535,48 @@ class Fit(InstrumentTests, maketables.Plugin):
         """
         return predict(self._regression, data, Options.among(locals()), residuals=True)
 
+    @takes_options(lambda name: f"marginal_effects has no option {name!r}.")
+    def marginal_effects(
+        self,
+        data: Any = None,
+        *,
+        alpha: float = 0.05,
+        filters: Any = None,
+        version: int | None = None,
+        as_of: Any = None,
+        csv: Mapping[str, Any] | None = None,
+        names: Sequence[str] | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+        client: Any = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """The average effect of each regressor on the mean of a logit, probit or Poisson fit. It takes one pass.
+
+        A dummy's effect is the change from its base level. The errors come from the delta method.
+
+        Parameters
+        ----------
+        data : path, URL, table or array
+            The rows to average over, with all columns that the fit used. Its weights apply.
+        alpha : float, default 0.05
+            The intervals have the level 1 − alpha.
+        {options}
+
+        Returns
+        -------
+        DataFrame
+            The columns of `tidy`, and `discrete`, which tells a change from a derivative.
+
+        Examples
+        --------
+        >>> import pandas as pd, daskketch as dsk
+        >>> data = pd.DataFrame({"treated": [0] * 40 + [1] * 40, "y": [0, 0, 0, 1] * 10 + [0, 1, 1, 1] * 10})
+        >>> dsk.feglm("y ~ treated", data).marginal_effects(data)["estimate"].round(3).to_dict()
+        {'treated': 0.5}
+        """
+        terms, discrete, effects = average_effects(self._regression, data, Options.among(locals()))
+        return _tidy(effects, pd.Index(terms), alpha).assign(discrete=discrete)
+
     def __repr__(self) -> str:
         size = f", m={self.m}, J={self.J}, seed={self.seed}" if self.m else ""
         model = f"{self._regression.model} of {self.formula!r} on {self.nobs:,} rows"
@@ -540,6 +591,17 @@ class Fit(InstrumentTests, maketables.Plugin):
 
     def _series(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values, index=self._index, copy=True)
+
+
+def _tidy(estimate: Estimate, names: pd.Index, alpha: float) -> pd.DataFrame:
+    test, (low, high) = hypotheses.t_test(estimate), hypotheses.intervals(estimate, alpha).T
+    columns = {
+        "estimate": test.effect,
+        "std_error": test.error,
+        "statistic": test.statistic,
+        "p_value": test.pvalue,
+    }
+    return pd.DataFrame({**columns, "conf_low": low, "conf_high": high}, index=names.rename("term"))
 
 
 def announced(regression: Regression) -> Fit:

@@ -1,4 +1,4 @@
-"""`daskketch ols`, `daskketch iv` and `daskketch feols`."""
+"""The commands that fit a model: `ols`, `iv`, `feols`, `feglm` and `fepois`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -64,6 +64,41 @@ def feols(**arguments: Any) -> None:
     _fit("feols", **arguments)
 
 
+@click.command()
+@click.argument("formula")
+@flags.data
+@flags.single("--family", type=click.Choice(["logit", "probit", "poisson"]), help="The model (logit).")
+@flags.iterating
+@flags.absorbing
+@flags.showing
+def feglm(**arguments: Any) -> None:
+    """Fit a logit, probit or Poisson model to all rows.
+
+    DATA are Parquet or CSV files, folders, globs or URLs. They are read a few times.
+
+    \b
+    daskketch feglm "late ~ hour + carrier" flights/ --family probit
+    """
+    _fit("feglm", **arguments)
+
+
+@click.command()
+@click.argument("formula")
+@flags.data
+@flags.iterating
+@flags.absorbing
+@flags.showing
+def fepois(**arguments: Any) -> None:
+    """Fit a Poisson model to all rows, absorbing any fixed effects.
+
+    DATA are Parquet or CSV files, folders, globs or URLs. They are read once for each step.
+
+    \b
+    daskketch fepois "trade ~ np.log(dist) | exporter^year + importer^year" trade/ --cluster pair
+    """
+    _fit("fepois", **arguments)
+
+
 def _fit(
     model: str,
     formula: str,
@@ -84,7 +119,7 @@ def _fit(
     summary_path = outputs.checked("--summary", summary, data, (".txt", ".html", ".tex"))
     plot_path = outputs.checked_plot(plot, data)
     source, options = paths(data), flags.given(options)
-    fit = None if model == "feols" else fit_saved(model, formula, data, options)
+    fit = None if model.startswith("fe") else fit_saved(model, formula, data, options)
     if fit is None:
         with connected(options) as options:
             fit = getattr(daskketch, model)(formula, source, **options)

@@ -153,6 +153,13 @@ absorbing = _together(
     _progress,
 )
 
+iterating = _together(
+    single("--offset", metavar="TERM", help="A column or expression whose coefficient is one."),
+    single("--max-passes", type=click.IntRange(2), metavar="COUNT", help="Stop early, after so many passes."),
+    single("--iwls-tol", type=float, metavar="CHANGE", help="Stop when a step is this small (1e-6)."),
+    single("--iwls-maxiter", type=click.IntRange(1), metavar="COUNT", help="The most steps (100)."),
+)
+
 showing = _together(
     single(
         "--alpha",

@@ -25,6 +25,7 @@ class Design:
     states: States = field(default_factory=dict)
     text: frozenset[str] = frozenset()  # the columns that hold levels in the source at hand
     absorbs: bool = False  # the terms after the bar are absorbed, and get no columns
+    offset: Term | None = None  # enters the linear predictor with a coefficient of one, and gets no column
 
     @cached_property
     def effects(self) -> tuple[AbsorbedEffect, ...]:
@@ -52,7 +53,8 @@ class Design:
 
     @cached_property
     def factors(self) -> Mapping[Variable, Factor]:
-        return {(f.code, f.as_levels): f for term in (*self.terms, *self.slopes) for f in term.factors}
+        terms = (*self.terms, *self.slopes, *filter(None, [self.offset]))
+        return {(f.code, f.as_levels): f for term in terms for f in term.factors}
 
     @cached_property
     def products(self) -> list[tuple[str, tuple[Variable, ...]]]:

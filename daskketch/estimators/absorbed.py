@@ -67,10 +67,10 @@ def _fit_absorbed(job: Job, settings: Settings) -> Regression:
     formula, n_ways = job.design.formula, len(job.design.clusters)
     setting = Setting.of(SketchKind.EXACT, n_ways, None, bool(formula.endogenous), True)
     options = choose(setting, **job.options.of_fit)
-    absorption = Absorption.of(job, lambda basis: _roles(job, basis)[0], settings)
+    absorption = Absorption.of(job, lambda basis: roles_of(job, basis)[0], settings)
     design, tally, solved = absorption.design, absorption.tally, absorption.solved
 
-    roles = _roles(job, tally.basis)[1]
+    roles = roles_of(job, tally.basis)[1]
     effects_alone = roles[0] == _CONSTANT_ALONE
     used = replace(options, cov="classical") if effects_alone else options
     solution, found = _solve_with_scores(absorption, roles, used)
@@ -93,19 +93,19 @@ def _fit_absorbed(job: Job, settings: Settings) -> Regression:
     )
     result = replace(estimate(solution, used), rsquared=1 - unexplained)
     if effects_alone:
-        result = replace(_without_coefficients(result), options=options)
+        result = replace(without_coefficients(result), options=options)
     regression = Regression(record, formula, problem, result, "exact", absorbed=effects)
     dropped = dropped_warnings(problem, result.dropped + result.dropped_instruments)
     return regression.with_warnings(*formula.warnings, *record.warnings, *dropped)
 
 
-def _without_coefficients(result: Estimate) -> Estimate:
+def without_coefficients(result: Estimate) -> Estimate:
     vectors = {name: getattr(result, name)[:0] for name in ("columns", "params", "df", "widening")}
     tables = {name: getattr(result, name)[:, :0] for name in ("sketch_params", "sketch_errors")}
     return replace(result, **vectors, **tables, covariance=np.zeros((0, 0)), sketch_covariances=(), rank=0)
 
 
-def _roles(job: Job, basis: Basis) -> tuple[list[Column], list[tuple[int, ...]]]:
+def roles_of(job: Job, basis: Basis) -> tuple[list[Column], list[tuple[int, ...]]]:
     """The columns to demean, the response first, and the problem's positions for the three other roles."""
     formula = without_effects(job.design.formula)
     model = Model.of(formula, basis)
@@ -123,25 +123,29 @@ def _roles(job: Job, basis: Basis) -> tuple[list[Column], list[tuple[int, ...]]]
 def _solve_with_scores(
     absorption: Absorption, roles: Sequence[tuple[int, ...]], options: FitOptions
 ) -> tuple[Solution, scores.Scores]:
-    solution = solve(_pose(absorption, roles, absorption.solved.within), options)
+    solution = solve(pose_demeaned(absorption, roles, absorption.solved.within), options)
     while True:
         scored = _residuals(solution, options)
         found = absorption.scores(scored[1:])
-        solution = solve(_pose(absorption, roles, found.cross), options)
+        solution = solve(pose_demeaned(absorption, roles, found.cross), options)
         rows, wanted = solution.problem.data.rows, _residuals(solution, options)
         gaps = np.linalg.norm((rows @ wanted)[:, :, None] - (rows @ scored)[:, None], axis=0)
         allowed = _RESIDUAL_DRIFT * np.linalg.norm(rows @ wanted, axis=0)
         allowed += 1e-12 * np.linalg.norm(rows, axis=0) @ np.abs(wanted)  # for a perfect fit
         if (gaps.min(axis=1, initial=np.inf) <= allowed).all():
             break
-    solved, nearest = absorption.solved, gaps.argmin(axis=1) if gaps.size else []
+    gathered = second_pass(absorption.solved, found, wanted, gaps.argmin(axis=1)) if gaps.size else None
+    return replace(solution, problem=replace(solution.problem, scores=gathered)), found
+
+
+def second_pass(solved: Absorbed, found: scores.Scores, residuals: np.ndarray, nearest: Any) -> SecondPass:
+    """`nearest` gives each of the residuals its position among those that were scored."""
     groupings = tuple(
         Scores([_root(meats[k]) for k in nearest], count=count)
         for meats, count in zip(found.meats, found.n_clusters.tolist() or [None], strict=True)
     )
     absorbed_df = count_parameters(solved.effects, solved.n_levels, found.nested.any(axis=1))
-    gathered = SecondPass(wanted, groupings, absorbed_df) if len(nearest) else None
-    return replace(solution, problem=replace(solution.problem, scores=gathered)), found
+    return SecondPass(residuals, groupings, absorbed_df)
 
 
 def _residuals(solution: Solution, options: FitOptions) -> np.ndarray:
@@ -154,7 +158,7 @@ def _root(meat: np.ndarray) -> np.ndarray:
     return np.pad(semidefinite_root(meat.copy(), np.sqrt(meat.diagonal()), 1e-15), ((0, 0), (1, 0)))
 
 
-def _pose(absorption: Absorption, roles: Sequence[tuple[int, ...]], cross: np.ndarray) -> Problem:
+def pose_demeaned(absorption: Absorption, roles: Sequence[tuple[int, ...]], cross: np.ndarray) -> Problem:
     """The regression among the demeaned columns. The constant leads them, but is no regressor."""
     solved, design, columns = absorption.solved, absorption.design, absorption.columns
     first, basis, formula = (

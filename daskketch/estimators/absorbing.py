@@ -26,6 +26,11 @@ from daskketch.reductions.fold import Fold, Partial
 from daskketch.reductions.tally import Tally
 from daskketch.storage.record import check_rows_left
 
+<<<<<<< Updated upstream
+=======
+CHANGED = "The data gave other rows in the second pass than in the first. They must not change."
+
+>>>>>>> Stashed changes
 
 @dataclass(frozen=True, repr=False)
 class Absorption:
@@ -44,10 +49,27 @@ class Absorption:
     ) -> "Absorption":
         """One pass, and the solver. `columns_of` gives the columns to demean, once the cells are known."""
         design = learn(job.design, job.dataset)
-        fold, effects = Fold(design, Tabulation(design)), effects_of(design)
+        fold = Fold(design, Tabulation(design))
         fold.check_size()
         tasks = TaskSet(job.dataset, fold.request)
+<<<<<<< Updated upstream
         tallies, tables, heads = tasks.run_with_heads(fold, title="tabulating")
+=======
+        return cls.of_tables(tasks, fold, *tasks.run(fold, title="tabulating"), columns_of, settings)
+
+    @classmethod
+    def of_tables(
+        cls,
+        tasks: TaskSet,
+        fold: Fold,
+        tallies: Sequence[Tally],
+        tables: list[Any],
+        columns_of: Callable[[Basis], Sequence[Column]],
+        settings: Settings,
+    ) -> "Absorption":
+        """The solver, on the results of a first pass."""
+        design, effects = fold.design, effects_of(fold.design)
+>>>>>>> Stashed changes
         tally, moves = Tally.union(tallies, fold.nbytes)
         check_rows_left(Partial(tally, None, 0))
         check_padding(design, tally.observed)
@@ -55,7 +77,7 @@ class Absorption:
         columns, first = columns_of(tally.basis), count_variables(effects)
         coding = coding_matrix(columns, len(tally.slots)).toarray()
         recipes = [_recipe(coding[move], first) for move in moves]
-        with Iterations("absorbing", job.dataset.progress) as bar:
+        with Iterations("absorbing", tasks.dataset.progress) as bar:
             solved = absorb(
                 tasks.graph, effects, tables, recipes, settings=settings, heads=heads,
                 report=lambda state: bar.step(f"{state.preconditioner}, residual {state.residual:.0e}"),

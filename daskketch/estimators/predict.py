@@ -2,7 +2,7 @@
 
 import sys
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -30,7 +30,9 @@ from daskketch.sources.overlay import Overlay
 from daskketch.storage.provenance import usable_option
 
 
-def predict(fit: Regression, data: Any, chosen: Options, *, residuals: bool = False) -> Any:
+def predict(
+    fit: Regression, data: Any, chosen: Options, *, residuals: bool = False, scale: str = "response"
+) -> Any:
     """The fitted value of each row, or with `residuals` the response less that value."""
     name, record = "resid" if residuals else "predict", fit.record
     if data is None:
@@ -39,7 +41,9 @@ def predict(fit: Regression, data: Any, chosen: Options, *, residuals: bool = Fa
     design = Design(
         formula, missing=chosen.missing, states=record.design.states, absorbs=bool(record.design.effects)
     )
-    sign = -1 if residuals else 1
+    design = replace(design, offset=record.design.offset)
+    mean = fit.likelihood.family.mean if fit.likelihood and scale == "response" else None
+    sign = -1 if residuals and mean is None else 1
     params = dict(zip(fit.coefficients, sign * fit.estimate.params, strict=True))
     effects = [
         _Effect(effect, Index.of(each.keys), each.values if sign > 0 else -each.values)
@@ -52,7 +56,7 @@ def predict(fit: Regression, data: Any, chosen: Options, *, residuals: bool = Fa
             f"This fit does not hold the effects that were absorbed, which {name} needs. Use feols."
         )
     csv = usable_option(record.provenance[0].csv) or {}
-    predictor = _Predictor(design, record.basis, params, effects, chosen, csv)
+    predictor = _Predictor(design, record.basis, params, effects, chosen, csv, mean)
     if "dask" in sys.modules and hasattr(data, "__dask_graph__"):
         if chosen.filters is not None:
             raise SketchError(
@@ -111,11 +115,12 @@ class _Effect:
 class _Predictor:
     design: Design
     fitted: Basis
-    # Both are negated if the design has a response, from which they are subtracted.
+    # Both are negated if the design has a response, from which they are subtracted, and there is no `mean`.
     params: Mapping[str, float]
     effects: Sequence[_Effect]
     options: Options
     fitted_csv: Mapping[str, Any]
+    mean: Callable[[np.ndarray], np.ndarray] | None  # of the response, given the linear predictor
 
     def of_table(self, data: Any) -> Any:
         source = self._open(data)
@@ -203,6 +208,12 @@ class _Predictor:
         fitted[kept] = sum(effect.of_rows(rows, kept) for effect in self.effects)
         if len(kept := kept[~np.isnan(fitted[kept])]):
             fitted[kept] += self._of_rows(rows, kept)
+            if design.offset:
+                fitted[kept] += rows.slope(design.offset)[kept]
+            if self.mean is not None:
+                fitted = self.mean(fitted)
+                for response in design.formula.response:
+                    fitted = rows.slope(response) - fitted
         return fitted if piece.selected is None else fitted[piece.selected]
 
     def _of_rows(self, rows: Rows, kept: np.ndarray) -> np.ndarray:
@@ -222,7 +233,9 @@ class _Predictor:
         formula = without_effects(self.design.formula) if self.effects else self.design.formula
         model = Model.of(formula, Basis(tuple(cells), rows.observed), self.fitted)
         columns = model.exogenous + model.endogenous
-        weights = [1.0] * len(model.response) + [self.params.get(column.name, 0.0) for column in columns]
+        weights = [float(self.mean is None)] * len(model.response) + [
+            self.params.get(column.name, 0.0) for column in columns
+        ]
         slopes = coding_matrix(model.response + columns, len(cells)) @ np.array(weights)
         return sum((slopes[slots] * numbers for slots, numbers in terms), np.zeros(len(kept)))
 

@@ -13,6 +13,7 @@ from daskketch.design.model import Model, base_columns, columns_by_term, stored_
 from daskketch.design.terms import Formula, Term
 from daskketch.errors import SketchError, listing
 from daskketch.estimators.fitted_effects import FittedEffects
+from daskketch.inference.families import Likelihood
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import Estimate
 from daskketch.storage.record import Record
@@ -29,6 +30,7 @@ class Regression:
     method: str  # the record's, unless the fit was refined
     passes: int | None = None
     absorbed: FittedEffects | None = None
+    likelihood: Likelihood | None = None  # of a logit, probit or Poisson fit
 
     @property
     def names(self) -> Sequence[str]:
@@ -55,6 +57,8 @@ class Regression:
 
     @property
     def model(self) -> str:
+        if self.likelihood:
+            return self.likelihood.family.name.capitalize()
         if self.estimate.options.estimator == "liml":
             return "LIML"
         return "2SLS" if self.formula.endogenous else "OLS"
@@ -81,6 +85,8 @@ class Regression:
     @property
     def rsquared_within(self) -> float | None:
         """A sketch of demeaned columns has no other R²."""
+        if self.likelihood:
+            return None
         if self.absorbed:
             return self.absorbed.rsquared_within
         return self.estimate.rsquared if self.record.effects else None
@@ -88,6 +94,8 @@ class Regression:
     @property
     def rsquared_adj(self) -> float | None:
         """None where the rows behind the fit's degrees of freedom are not those behind its R²."""
+        if self.likelihood:
+            return None
         if self.absorbed:
             return self.absorbed.rsquared_adj
         data, estimate = self.record.compressed, self.estimate

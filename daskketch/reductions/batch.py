@@ -59,3 +59,4 @@ class Batch:
     # Where effects are absorbed: their identifiers by the code of each factor, and their slopes' variables.
     identifiers: Mapping[str, Identifiers] = field(default_factory=dict)
     slopes: Sequence[np.ndarray] = ()
+    predictor_offset: np.ndarray | None = None  # the values of the design's `offset`

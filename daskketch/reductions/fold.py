@@ -96,7 +96,8 @@ class Fold:
         slabs: Iterable[Any] = tally.slabs(rows, self.nbytes)
         groups = tuple(each.of(rows) for each in (*filter(None, [self.row_groups]), *reduction.groupings))
         slabs = list(slabs) if reduction.whole_rows else slabs
-        effects = rows.identifiers, [rows.slope(term) for term in self.design.slopes]
+        offset = None if self.design.offset is None else rows.slope(self.design.offset)
+        effects = rows.identifiers, [rows.slope(term) for term in self.design.slopes], offset
         reduction.absorb(
             state,
             Batch(piece.key, piece.offset, piece.nrows, rows.keep, rows.weight, groups, slabs, *effects),

@@ -24,6 +24,8 @@ class Plugin(ABC):
     _latex: bool = False
 
     __maketables_stat_labels__: ClassVar = {
+        "model": "Model",
+        "ll": "Log-likelihood",
         "method": "Method",
         "m": "Rows in each sketch",
         "J": "Sketches",
@@ -62,6 +64,8 @@ class Plugin(ABC):
     def __maketables_default_stat_keys__(self) -> list[str]:
         fit = self._regression
         stage = ["first_stage_f"] if len(fit.estimate.first_stage) == 1 else []
+        if fit.likelihood:
+            return ["N", *self._counts(), "model", "ll"]
         if fit.record.design.absorbs:
             sketch = ["method", "m", "J"] * (not fit.record.compressed.kind.exact)
             return ["N", *self._counts(), "r2", *["r2_within"] * bool(fit.n_levels), *sketch, *stage]
@@ -72,7 +76,10 @@ class Plugin(ABC):
         spec, stages = fit.record.spec, fit.estimate.first_stage
         statistics = {
             "N": fit.record.compressed.totals.nobs,
-            "r2": None if fit.record.effects else fit.estimate.rsquared,
+            "model": fit.model,
+            "ll": fit.likelihood and fit.likelihood.loglik,
+            "deviance": fit.likelihood and fit.likelihood.deviance,
+            "r2": None if fit.record.effects or fit.likelihood else fit.estimate.rsquared,
             "adj_r2": fit.rsquared_adj,
             "r2_within": fit.rsquared_within,
             "n_clusters": min(counts.values()) if (counts := fit.n_clusters) else None,

@@ -31,7 +31,10 @@ def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, 
     estimate, spec, options = fit.estimate, fit.record.spec, fit.estimate.options
     left = [("Dep. Variable", fit.response), ("Model", fit.model), *row_facts(fit.record)]
     left += [("Singletons dropped", f"{fit.n_singletons:,}")] if fit.n_levels else []
-    left += [("Within R-squared" if fit.record.effects else "R-squared", f"{estimate.rsquared:.4f}")]
+    if likelihood := fit.likelihood:
+        left += [("Separated rows dropped", f"{likelihood.n_separated:,}")] if fit.absorbed else []
+    else:
+        left += [("Within R-squared" if fit.record.effects else "R-squared", f"{estimate.rsquared:.4f}")]
     left += [("Covariance Type", fit.covariance)]
     left += [("Target", options.target)]
     right, notes = method_facts(fit.record, fit.method), [_TARGETS[options.target]]
@@ -39,7 +42,13 @@ def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, 
         right.append(("Passes" if fit.record.design.absorbs else "Passes to refine", str(fit.passes)))
     if fit.record.design.absorbs and fit.rsquared_adj is not None:
         right.append(("Adj. R-squared", f"{fit.rsquared_adj:.4f}"))
-    if fit.absorbed:
+    if likelihood:
+        right += [
+            ("Log-Likelihood", f"{likelihood.loglik:,.2f}"),
+            ("Deviance", f"{likelihood.deviance:,.2f}"),
+        ]
+        right += [("Converged", "yes" if likelihood.converged else "no")]
+    elif fit.absorbed:
         right.append(("Within R-squared", f"{fit.absorbed.rsquared_within:.4f}"))
     if spec.J > 1:
         right.append(("Fits combined by", options.combine))
@@ -108,6 +117,8 @@ def coefficient_table(tidy: pd.DataFrame, letter: str, alpha: float) -> Table:
 
 def _model_details(fit: Regression) -> list[Fact]:
     estimate, details = fit.estimate, [("Formula", fit.formula.text)]
+    if offset := fit.record.design.offset:
+        details.append(("Offset", offset.name))
     if fit.n_levels:
         details.append(effects_fact(fit.record, fit.n_levels))
     elif fit.formula.effects:

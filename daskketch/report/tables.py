@@ -58,6 +58,7 @@ def fit_fields(
         **asdict(estimate.options),
         "rsquared": float(estimate.rsquared),
         **_panel_fields(fit),
+        **_likelihood_fields(fit),
         "params": by_term(tidy["estimate"]),
         "bse": by_term(tidy["std_error"]),
         "tvalues": by_term(tidy["statistic"]),
@@ -83,6 +84,19 @@ def _panel_fields(fit: Regression) -> dict[str, Any]:
         "n_levels": fit.n_levels,
         "n_clusters": fit.n_clusters,
         "passes": fit.passes,
+    }
+
+
+def _likelihood_fields(fit: Regression) -> dict[str, Any]:
+    if not (found := fit.likelihood):
+        return {}
+    return {
+        "rsquared": None,
+        "offset": fit.record.design.offset and fit.record.design.offset.name,
+        "llf": found.loglik,
+        "deviance": found.deviance,
+        "converged": found.converged,
+        "n_separated": found.n_separated,
     }
 
 

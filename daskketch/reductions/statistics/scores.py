@@ -6,7 +6,7 @@ import numpy as np
 
 from daskketch.reductions.base import Reduction
 from daskketch.reductions.batch import Batch
-from daskketch.reductions.chunk import chunks
+from daskketch.reductions.chunk import Chunk, chunks
 from daskketch.reductions.gram.factor import GramFactor
 from daskketch.reductions.grouping import Grouping
 from daskketch.reductions.statistics.cluster_sums import ClusterSums
@@ -43,15 +43,18 @@ class ScorePass(Reduction[State]):
 
     def absorb(self, state: State, batch: Batch) -> None:
         for chunk in chunks(batch):
-            scores = chunk.times(self.residuals, chunk.kept)
-            if chunk.weight is not None:
-                weight = chunk.weight[chunk.kept, None]
-                scores *= np.sqrt(weight) if self.frequency and not self.clustered else weight
-            if isinstance(state, ClusterSums):
-                state.absorb(chunk, batch.groups[0][chunk.start :][chunk.kept], scores)
-            else:
-                for factor, score in zip(state, scores.T, strict=True):
-                    factor.absorb(chunk, chunk.kept, np.abs(score))
+            self.add(state, chunk, batch.groups, chunk.times(self.residuals, chunk.kept))
+
+    def add(self, state: State, chunk: Chunk, groups: Sequence[np.ndarray], scores: np.ndarray) -> None:
+        """Add the kept rows, given their K unweighted residuals in `scores`, which is overwritten."""
+        if chunk.weight is not None:
+            weight = chunk.weight[chunk.kept, None]
+            scores *= np.sqrt(weight) if self.frequency and not self.clustered else weight
+        if isinstance(state, ClusterSums):
+            state.absorb(chunk, groups[0][chunk.start :][chunk.kept], scores)
+        else:
+            for factor, score in zip(state, scores.T, strict=True):
+                factor.absorb(chunk, chunk.kept, np.abs(score))
 
     def combine(self, states: Sequence[State], slots: Sequence[np.ndarray], width: int) -> State:
         total = self.start()
