@@ -11,13 +11,14 @@ import numpy as np
 
 from daskketch.absorption.absorber import Settings, absorb
 from daskketch.absorption.index import Index
+from daskketch.absorption.partitions import CHANGED
 from daskketch.absorption.projection import Coefficients, Projection
 from daskketch.absorption.scores import complete
 from daskketch.absorption.tables import count_variables
 from daskketch.engine.task_set import TaskSet
 from daskketch.errors import SketchError
 from daskketch.estimators.absorbed import pose_demeaned, roles_of, second_pass
-from daskketch.estimators.absorbing import CHANGED, Absorption
+from daskketch.estimators.absorbing import Absorption
 from daskketch.estimators.fitted_effects import FittedEffects, effects_in
 from daskketch.estimators.irls import Evaluation, Limits, Point, params_of, too_few_passes
 from daskketch.estimators.job import Job

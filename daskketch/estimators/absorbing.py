@@ -26,11 +26,6 @@ from daskketch.reductions.fold import Fold, Partial
 from daskketch.reductions.tally import Tally
 from daskketch.storage.record import check_rows_left
 
-<<<<<<< Updated upstream
-=======
-CHANGED = "The data gave other rows in the second pass than in the first. They must not change."
-
->>>>>>> Stashed changes
 
 @dataclass(frozen=True, repr=False)
 class Absorption:
@@ -52,10 +47,8 @@ class Absorption:
         fold = Fold(design, Tabulation(design))
         fold.check_size()
         tasks = TaskSet(job.dataset, fold.request)
-<<<<<<< Updated upstream
         tallies, tables, heads = tasks.run_with_heads(fold, title="tabulating")
-=======
-        return cls.of_tables(tasks, fold, *tasks.run(fold, title="tabulating"), columns_of, settings)
+        return cls.of_tables(tasks, fold, tallies, tables, columns_of, settings, heads)
 
     @classmethod
     def of_tables(
@@ -66,10 +59,10 @@ class Absorption:
         tables: list[Any],
         columns_of: Callable[[Basis], Sequence[Column]],
         settings: Settings,
+        heads: Sequence[Any] | None = None,
     ) -> "Absorption":
         """The solver, on the results of a first pass."""
         design, effects = fold.design, effects_of(fold.design)
->>>>>>> Stashed changes
         tally, moves = Tally.union(tallies, fold.nbytes)
         check_rows_left(Partial(tally, None, 0))
         check_padding(design, tally.observed)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from daskketch.absorption.absorber import Settings
+from daskketch.absorption.partitions import CHANGED
 from daskketch.compressed import Compressed, SketchKind
 from daskketch.design.coding import coding_matrix
 from daskketch.design.data_warnings import check_padding
@@ -19,7 +20,6 @@ from daskketch.design.terms import Factor, Term
 from daskketch.errors import SketchError, listing, warn
 from daskketch.estimators.absorbed import dropped_warnings, without_coefficients
 from daskketch.estimators.absorbed_glm import AbsorbedPasses
-from daskketch.estimators.absorbing import CHANGED
 from daskketch.estimators.irls import Evaluation, Limits, Point, Result, maximise, params_of, too_few_passes
 from daskketch.estimators.job import Job, caller_names
 from daskketch.estimators.regression import Regression, check_model, check_response, pose
