@@ -21,11 +21,18 @@ def _shuffled(data, **options):
         return MODELS["feols"](data, **options)
 
 
+def _demeaned(data, **options):
+    return dsk.sketch(
+        data, FORMULA, absorb="worker + firm", method="moments", cluster="worker", **options
+    ).ols()
+
+
 MODELS = {
     "countsketch": lambda data, **options: dsk.ols(FORMULA, data, m=1000, J=4, seed=1, **options),
     "moments": lambda data, **options: dsk.ols(FORMULA, data, method="moments", cluster="worker", **options),
     "feols": lambda data, **options: dsk.feols(PANEL, data, cluster="worker", **options),
     "shuffled feols": _shuffled,
+    "demeaned moments": _demeaned,
 }
 
 

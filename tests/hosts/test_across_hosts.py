@@ -58,6 +58,7 @@ class Cluster:
         wait_until(lambda: ":9000" in self.s3.run("ss", "--listening", "--tcp", "--numeric"), "the S3 server")
         command = [sys.executable, "-m", "tests.hosts.driver", self.address, "s3://panel/"]
         self.driver = self.start(driver, *command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        self.busy = False
         self.truth = {name: numbers(fit(folder / "buckets/panel")) for name, fit in MODELS.items()}
 
     def host(self, name):
@@ -102,16 +103,20 @@ class Cluster:
         wait_until(lambda: joined() == {host.address for host in self.workers}, f"{count} workers")
 
     def ask(self, line):
+        self.busy = True
         print(line, file=self.driver.stdin, flush=True)
 
+    def has_answered(self, seconds=0):
+        return select.select([self.driver.stdout], [], [], seconds)[0]
+
     def answer(self):
-        answered = select.select([self.driver.stdout], [], [], PATIENCE)[0]
+        answered = self.has_answered(PATIENCE)
         if not (line := answered and self.driver.stdout.readline()):
-            self.driver = None
             log = (self.folder / "driver.log").read_text()[-3000:]
             pytest.fail(
                 f"The driver {'failed' if answered else 'hangs'}. The logs are in {self.folder}.\n{log}"
             )
+        self.busy = False
         return json.loads(line)
 
     def check(self, model):
@@ -133,11 +138,17 @@ class Cluster:
             self.run(model)
         workers = ", ".join(host.address for host in self.workers)
         beyond = f"quota over {int(share * self.nbytes[model])} bytes"
-        with self.network.rule(f"{self.from_s3} ip daddr {{ {workers} }} {beyond}") as held_back:
-            self.ask(model)
-            wait_until(held_back, "the pass to begin")
+        with self.holding_back(model, f"{self.from_s3} ip daddr {{ {workers} }} {beyond}"):
             yield
-            assert not select.select([self.driver.stdout], [], [], 0)[0], "The run ended before the fault."
+
+    @contextmanager
+    def holding_back(self, model, packets):
+        """Starts a run, and waits until some of these packets have been dropped."""
+        with self.network.rule(packets) as dropped:
+            self.ask(model)
+            wait_until(lambda: dropped() or self.has_answered(), "the run to stall")
+            yield
+            assert not self.has_answered(), f"The run ended before the fault, with {self.answer()}."
 
 
 @pytest.fixture(scope="module")
@@ -154,7 +165,7 @@ def running(tmp_path_factory):
 
 @pytest.fixture
 def cluster(running):
-    assert running.driver, "The driver was lost in an earlier test."
+    assert not running.busy, "The driver never answered an earlier test."
     running.resize(2)
     return running
 
@@ -194,6 +205,15 @@ def test_s3_is_out_of_reach_for_longer_than_a_request_waits(cluster, model, shar
     with cluster.stalled(model, share), cluster.network.rule(f"ip daddr {cluster.s3.address}"):
         time.sleep(OUTAGE)
     cluster.check(model)
+
+
+@pytest.mark.parametrize("model", ["feols", "shuffled feols"])
+def test_a_worker_is_cut_off_while_the_workers_exchange_tables(cluster, model):
+    both = ", ".join(host.address for host in cluster.workers)
+    with cluster.holding_back(model, f"ip saddr {{ {both} }} ip daddr {{ {both} }} quota over 100 kbytes"):
+        cluster.network.cut(cluster.workers[-1])
+    cluster.check(model)
+    cluster.resize(1)
 
 
 @pytest.mark.parametrize(("model", "share"), MID_PASS)
