@@ -84,7 +84,8 @@ def fit_hdfe_stream(data: Dataset) -> dict[str, Any]:
     from hdfe_stream import feols_stream
 
     with tempfile.TemporaryDirectory() as scratch:
-        return _answer(feols_stream(FORMULA, str(data.folder / "*.parquet"), scratch, VCOV))
+        fit = feols_stream(FORMULA, str(data.folder / "*.parquet"), scratch, VCOV)
+        return answer(fit.coef().values(), fit.se)
 
 
 def fit_pyfixest(data: Dataset) -> dict[str, Any]:
