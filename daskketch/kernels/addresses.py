@@ -34,7 +34,7 @@ def _prefetch(typing_context: Any, address: Any) -> Any:
 
 @kernel(inline="always")
 def prefetch(address: np.int64) -> None:
-    """Start to fetch a line of the cache that will soon be written. Any address is safe."""
+    """Start to fetch a line of the cache that will soon be used. Any address is safe."""
     _prefetch(address)  # type: ignore[call-arg]
 
 

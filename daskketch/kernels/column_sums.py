@@ -26,6 +26,23 @@ def of_column(
 
 
 @kernel
+def of_dummies(
+    codes: np.ndarray, size: int, keep: np.ndarray | None, response: np.ndarray | None
+) -> np.ndarray:
+    """`of_levels` without values or weights, whose sums are then counts."""
+    counts, cross = np.zeros(size, np.int64), np.zeros(size)
+    for i in range(len(codes)):
+        code = np.uint32(codes[i])
+        counts[code] += 1 if keep is None else keep[i]
+        if response is not None:
+            cross[code] += response[i]
+    table = np.empty((size, 3))
+    for code in range(size):
+        table[code, 0], table[code, 1], table[code, 2] = counts[code], counts[code], cross[code]
+    return table
+
+
+@kernel
 def of_levels(
     codes: np.ndarray,
     size: int,
@@ -42,12 +59,9 @@ def of_levels(
         if values is not None:
             value = np.float64(values[i]) if share != 0 else 0.0
         table[code, 0] += share != 0
-        if values is not None or weight is not None:
-            table[code, 1] += value * share
+        table[code, 1] += value * share
         if response is not None:
             table[code, 2] += value * response[i]
-    if values is None and weight is None:
-        table[:, 1] = table[:, 0]
     return table
 
 

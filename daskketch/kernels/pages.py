@@ -29,8 +29,8 @@ def unfilled(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarra
     return owner.reshape(shape)
 
 
-def zeros(shape: tuple[int, ...]) -> np.ndarray:
-    array = unfilled(shape)
+def zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
+    array = unfilled(shape, dtype)
     array.fill(0)
     return array
 

@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from daskketch.kernels.addresses import prefetch
 from daskketch.kernels.hashing import draw
 from daskketch.kernels.jit import kernel
 
 SPARE_BUCKETS = 16  # several, so that a run of dropped rows does not wait on one address
+_AHEAD = 48  # rows
+_LONG_ROW, _PREFETCHED_BYTES = 64, 1024
 _HALF = np.uint64(32)
 
 
@@ -68,12 +71,28 @@ def add_coded(
     values: np.ndarray | None,
 ) -> None:
     flat, starts = sums.reshape(-1), (slots * sums.shape[1]).astype(np.uint64)
+    origin, last = np.int64(flat.ctypes.data), len(buckets) - 1
     for i in range(len(buckets)):
+        later = np.uint64(min(i + _AHEAD, last))  # the sums of many levels are far larger than the cache
+        prefetch(origin + flat.itemsize * np.int64(starts[np.uint32(codes[later])] + buckets[later]))
         at = starts[np.uint32(codes[i])] + buckets[i]
         if values is None:
             flat[at] += signs[i]
         else:
             flat[at] += signs[i] * np.float64(values[i])
+
+
+@kernel
+def _by_bucket(buckets: np.ndarray, count: int) -> np.ndarray:
+    """The rows in a stable sort by their buckets."""
+    free, order = np.zeros(count + 1, np.int64), np.empty(len(buckets), np.uint32)
+    for bucket in buckets:
+        free[np.int64(bucket) + 1] += 1
+    free = np.cumsum(free)
+    for i in range(len(buckets)):
+        order[free[buckets[i]]] = i
+        free[buckets[i]] += 1
+    return order
 
 
 @kernel
@@ -89,7 +108,14 @@ def add_rows(
     first, width = np.uint64(positions[0]), np.uint64(len(positions))
     consecutive = (positions == positions[0] + np.arange(len(positions))).all()  # such a loop is vectorised
     totals, cross = np.zeros(width), np.zeros(width)
-    for i in range(len(buckets)):
+    # Long rows are taken bucket by bucket, so that each bucket's sums are fetched only once.
+    order = _by_bucket(buckets, len(sums)) if consecutive and width >= _LONG_ROW else np.empty(0, np.uint32)
+    origin, row_bytes = np.int64(matrix.ctypes.data) + positions[0] * matrix.itemsize, matrix.strides[0]
+    for turn in range(len(buckets)):
+        i = np.uint64(order[turn]) if len(order) else np.uint64(turn)
+        if turn + 2 < len(order):
+            for line in range(0, min(len(positions) * matrix.itemsize, _PREFETCHED_BYTES), 64):
+                prefetch(origin + np.int64(order[turn + 2]) * row_bytes + line)
         bucket, sign = buckets[i], np.float64(signs[i])
         for c in range(width):
             value = np.float64(matrix[i, first + c if consecutive else np.uint64(positions[c])])

@@ -96,10 +96,11 @@ class Tally:
                 entry[:] = so_far[0] + rows.n_kept, so_far[1] + total, so_far[2] + cross
                 yield Slab(slots, product.values, None)
             else:
-                coded = product.coded
-                table = column_sums.of_levels(
-                    frozen(coded.codes), coded.size, frozen(product.values), weight, response
-                )
+                coded, codes = product.coded, frozen(product.coded.codes)
+                if product.values is None and rows.weight is None:
+                    table = column_sums.of_dummies(codes, coded.size, weight, response)
+                else:
+                    table = column_sums.of_levels(codes, coded.size, frozen(product.values), weight, response)
                 if not np.isfinite(table[:, 1]).all():
                     rows.explain(product)
                 used = np.flatnonzero(table[:, 0])

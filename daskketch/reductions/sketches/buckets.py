@@ -1,5 +1,6 @@
 """A countsketch's accumulator, laid out so that each kind of column stays in cache."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,6 +20,11 @@ class Panel:
 
     sums: np.ndarray
     row_of: dict[int, int] = field(default_factory=dict)  # by slot
+
+    @classmethod
+    def zeros(cls, slots: np.ndarray, length: int, dtype: type) -> "Panel":
+        sums = pages.zeros((len(slots), length), dtype)
+        return cls(sums, {slot: row for row, slot in enumerate(slots.tolist())})
 
     def rows(self, slots: np.ndarray) -> np.ndarray:
         """The row of each slot. A slot of -1 gets row 0, since it only ever reaches the spare buckets."""
@@ -71,10 +77,40 @@ class Buckets:
         in_order = {slot: slot for slot in range(len(total))}
         return cls(Panel(np.ascontiguousarray(total), in_order), Panel(np.zeros((0, 0), np.int16)))
 
-    @property
+    @classmethod
+    def joined(
+        cls, states: Sequence["Buckets"], slots: Sequence[np.ndarray], width: int, length: int
+    ) -> "Buckets":
+        """Finished sums, in which slot s of `states[i]` is `slots[i][s]`.
+
+        Sums of signs stay integers, which take a quarter or half of the bytes on their way between processes.
+        """
+        signed, numeric = np.zeros((2, width), bool)
+        for state, places in zip(states, slots, strict=True):
+            signed[places[state.signs.slots]] = True
+            for own in (state.numbers.slots, *(own for own, _ in state.by_row.values())):
+                numeric[places[own]] = True
+        added = sum(state.signs_added for state in states)
+        # The chance of leaving the type is as small as for `_MOST_SIGNS`.
+        dtype = np.int16 if added <= _MOST_SIGNS else np.int32
+        signs = Panel.zeros(np.flatnonzero(signed), length, dtype)
+        numbers = Panel.zeros(np.flatnonzero(numeric | ~signed), length, np.float64)
+        for state, places in zip(states, slots, strict=True):
+            for panel, total in ((state.numbers, numbers), (state.signs, signs)):
+                if panel.row_of:
+                    scatter.add_columns(total.sums, total.rows(places[panel.slots]), frozen(panel.used))
+            for own, sums in state.by_row.values():
+                scatter.add_transposed(numbers.sums, numbers.rows(places[own]), frozen(sums))
+        return cls(numbers, signs, added)
+
     def total(self) -> np.ndarray:
-        """What `holding` was given."""
-        return self.numbers.used
+        """Finished sums as one array, (columns, buckets)."""
+        if not self.signs.row_of:
+            return self.numbers.used
+        total = pages.zeros((len(self.numbers.row_of | self.signs.row_of), self.numbers.sums.shape[1]))
+        for panel in (self.numbers, self.signs):
+            scatter.add_columns(total, panel.slots, frozen(panel.used))
+        return total
 
     def expect(self, nrows: int) -> None:
         """Make sure that so many more rows cannot overflow the signs."""
@@ -96,14 +132,6 @@ class Buckets:
             panel = self.signs if only_signs else self.numbers
             rows = panel.rows(slab.slots)
             scatter.add_coded(panel.sums, rows, frozen(slab.codes), buckets, signs, frozen(slab.values))
-
-    def add_to(self, total: np.ndarray, places: np.ndarray) -> None:
-        """Add each column, by its slot, to the row `places[slot]` of `total`."""
-        for panel in (self.numbers, self.signs):
-            if panel.row_of:
-                scatter.add_columns(total, places[panel.slots], frozen(panel.used))
-        for slots, sums in self.by_row.values():
-            scatter.add_transposed(total, places[slots], frozen(sums))
 
     def _add_matrix(self, slab: MatrixSlab, buckets: np.ndarray, signs: np.ndarray) -> None:
         matrix, identity = slab.matrix, slab.slots.tobytes()

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from daskketch.compressed import ColumnTotals, Compressed, SketchKind
-from daskketch.kernels import pages, scatter
+from daskketch.kernels import scatter
 from daskketch.kernels.hashing import stream_key
 from daskketch.kernels.jit import frozen
 from daskketch.reductions.base import Operator, Reduction, SketchSpec
@@ -39,10 +39,7 @@ class _Hashed(Reduction[Buckets]):
             del slab  # as in `Tally.slabs`
 
     def combine(self, states: Sequence[Buckets], slots: Sequence[np.ndarray], width: int) -> Buckets:
-        total = pages.zeros((width, self.length))
-        for state, places in zip(states, slots, strict=True):
-            state.add_to(total, places)
-        return Buckets.holding(total)
+        return Buckets.joined(states, slots, width, self.length)
 
     def nbytes(self, width: int) -> int:
         return 8 * self.length * width
@@ -109,7 +106,8 @@ class CountSketch(_Hashed, Operator[Buckets]):
         return [*placements, self._place_auxiliary(batch, self.nrows)] if self.has_auxiliary else placements
 
     def finish(self, state: Buckets, totals: ColumnTotals) -> Compressed:
-        spec, sums = self.spec, state.total[:, : self.nrows]
+        spec, total = self.spec, state.total()
+        sums = total[:, : self.nrows]
         return Compressed(
             self.kind,
             (sums / np.sqrt(spec.J) if spec.independent else np.ascontiguousarray(sums)).T,
@@ -117,9 +115,7 @@ class CountSketch(_Hashed, Operator[Buckets]):
             totals,
             spec.independent,
             band=self._band_of_buckets(),
-            auxiliary_sketch=np.ascontiguousarray(state.total[:, self.nrows :]).T
-            if self.has_auxiliary
-            else None,
+            auxiliary_sketch=np.ascontiguousarray(total[:, self.nrows :]).T if self.has_auxiliary else None,
         )
 
     def resume(self, compressed: Compressed) -> Buckets:
@@ -149,7 +145,7 @@ class AuxiliarySketch(_Hashed):
         return [self._place_auxiliary(batch, 0)]
 
     def rows(self, state: Buckets) -> np.ndarray:
-        return state.total.T
+        return state.total().T
 
     def resume(self, rows: np.ndarray) -> Buckets:
         return Buckets.holding(rows.T)
