@@ -1,10 +1,11 @@
 """`sketch`, `ols`, `iv` and `refine`: from data to a sketch or a fit."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from daskketch.api.fit import Fit, announced
-from daskketch.api.signatures import takes_options
+from daskketch.api.signatures import Arguments, takes_options
 from daskketch.api.sketches import Sketch, already_sketched
 from daskketch.errors import SketchError, warn
 from daskketch.estimators import refine as refining
@@ -16,6 +17,20 @@ from daskketch.estimators.options import FIT_OPTIONS, OPTIONS, Options
 from daskketch.estimators.regression import check_model
 from daskketch.estimators.row_groups import fit_fraction, fit_to_precision, sketch_fraction
 from daskketch.estimators.sketched import operator_for, oversized, sketch_all
+
+
+def _may_take_a_sketch(function: Callable[Arguments, Fit]) -> Callable[Arguments, Fit]:
+    """With a Sketch for data, an option of the pass is refused, even if it is given its default value."""
+
+    @functools.wraps(function)
+    def checked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Fit:
+        if isinstance(arguments[1] if len(arguments) > 1 else keywords.get("data"), Sketch):
+            for name in keywords:
+                if name in OPTIONS and name not in FIT_OPTIONS:
+                    raise SketchError(already_sketched(name))
+        return function(*arguments, **keywords)
+
+    return checked
 
 
 @takes_options()
@@ -91,6 +106,7 @@ def sketch(
 
 
 @takes_options()
+@_may_take_a_sketch
 def ols(
     formula: str,
     data: Any,
@@ -150,6 +166,7 @@ def ols(
 
 
 @takes_options()
+@_may_take_a_sketch
 def iv(
     formula: str,
     data: Any,
@@ -216,14 +233,6 @@ def _fit(arguments: Mapping[str, Any], *, instrumented: bool) -> Fit:
             f"The formula comes first and the data second, but the first is a {type(formula).__name__}."
         )
     if isinstance(data, Sketch):
-        for name, option in OPTIONS.items():
-            given = arguments[name]
-            if (
-                name not in FIT_OPTIONS
-                and given is not None
-                and (option.default is None or given != option.default)
-            ):
-                raise SketchError(already_sketched(name))
         return (data.iv if instrumented else data.ols)(
             formula, **{name: arguments[name] for name in FIT_OPTIONS}
         )

@@ -111,7 +111,11 @@ _csv = repeated(
     text="How CSV input was saved, such as delimiter=';' or skip=2.",
 )
 _progress = click.option("--progress/--no-progress", default=None, help="Show a bar (default on a terminal).")
-_cov = single("--cov", metavar="NAME", help="robust or HC1 (default), classical or iid, or cluster.")
+_cov = single(
+    "--cov",
+    metavar=f"[{'|'.join(OPTIONS['cov'].choices)}]",
+    help="The covariance (robust, or cluster with --cluster). HC1 and iid work too.",
+)
 
 reading = _together(
     size,

@@ -39,6 +39,7 @@ from daskketch.storage.record import Record
 _COLLINEAR = 1e-6
 # The scores are gathered again if the second pass moves a residual by more than this share of its norm.
 _RESIDUAL_DRIFT = 1e-6
+_MOST_SCORE_PASSES = 4
 # A problem needs a regressor. In y ~ 1 | a, the constant stands in: it explains nothing of a demeaned response.
 _CONSTANT_ALONE = (0,)
 
@@ -124,7 +125,7 @@ def _solve_with_scores(
     absorption: Absorption, roles: Sequence[tuple[int, ...]], options: FitOptions
 ) -> tuple[Solution, scores.Scores]:
     solution = solve(pose_demeaned(absorption, roles, absorption.solved.within), options)
-    while True:
+    for _ in range(_MOST_SCORE_PASSES):
         scored = _residuals(solution, options)
         found = absorption.scores(scored[1:])
         solution = solve(pose_demeaned(absorption, roles, found.cross), options)
@@ -134,6 +135,11 @@ def _solve_with_scores(
         allowed += 1e-12 * np.linalg.norm(rows, axis=0) @ np.abs(wanted)  # for a perfect fit
         if (gaps.min(axis=1, initial=np.inf) <= allowed).all():
             break
+    else:
+        raise SketchError(
+            f"The residuals still moved after {_MOST_SCORE_PASSES} passes, so the standard errors cannot be trusted. "
+            "The regressors are too nearly collinear, or the data changed between the passes."
+        )
     gathered = second_pass(absorption.solved, found, wanted, gaps.argmin(axis=1)) if gaps.size else None
     return replace(solution, problem=replace(solution.problem, scores=gathered)), found
 

@@ -120,7 +120,7 @@ def test_levels_that_collide_in_a_bucket_are_reported(rng, sign, cross):
     data = c.countsketch(rng, with_noise(rng, level(0), level(1)), 100)
     data.rows[:, 2] = sign * data.rows[:, 1]
     if not cross:
-        data = replace(data, moments=replace(data.totals, cross=None))
+        data = replace(data, totals=replace(data.totals, cross=None))
     assert "Rare levels can collide" in estimate(c.ols(data)).warnings[0]
 
 

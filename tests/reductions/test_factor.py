@@ -122,7 +122,7 @@ def test_each_band_has_its_own_factor():
     operator, found = make_operator(SketchSpec("exact", 1, 1, "disjoint", 0, bands=5)), {}
     state = operator.start()
     for start, stop in spans(0, 150, 600):
-        operator.absorb(state, replace(table.batch(start, stop, found), band=band[start:stop]))
+        operator.absorb(state, replace(table.batch(start, stop, found), groups=(band[start:stop],)))
     sketch = operator.finish(operator.combine([state], [np.array(list(found))], table.width), table.moments())
     assert set(sketch.band) == {0, 1, 3}
     for each in (0, 1, 3):
