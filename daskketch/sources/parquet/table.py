@@ -1,7 +1,7 @@
 """The Parquet files of a table's snapshot, read under the table's own columns and without its deleted rows."""
 
 import os
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from daskketch.errors import SketchError
-from daskketch.sources.base import Input, Kind, Part, Piece, Reader, Request, Source, kind_of
+from daskketch.sources.base import Input, Kind, Part, Request, Source, kind_of
 from daskketch.sources.catalog.hive import Partitions
 from daskketch.sources.catalog.snapshot import Entry, Table, TableFile, TableSchema
 from daskketch.sources.filters.conditions import Bounds
@@ -53,13 +53,13 @@ class TableSource(ParquetSource):
                 raise SketchError(
                     f"{file.url} is listed twice in {self._name}, so its rows would count twice."
                 )
-        self._snapshot, self._footers = table.snapshot, _TableFooters(table.storage, schema=table.schema)
+        self._snapshot, self._footers = (
+            table.snapshot,
+            _TableFooters(table.storage, schema=table.schema, name=self._name),
+        )
         self._cover(files)
         if not table.storage.is_local:  # learns how much to fetch for a footer, and tries the credentials
-            try:
-                self._footers.expect(self._footers.each(files[:1]))
-            except SketchError as error:
-                raise _explained(error, files[:1], self._name) from None
+            self._footers.expect(self._footers.each(files[:1]))
 
     def _state(self, table: Table, url: str, size: int) -> tuple[int, str]:
         """A file's size and version. A table never changes a file, so a store is not asked about each."""
@@ -83,9 +83,6 @@ class TableSource(ParquetSource):
     def parts(self, request: Request) -> Sequence[Part]:
         read = max(len(request.columns), 1) / max(len(self.schema), 1)
         return [part for file in self._files for part in parts_of(file, read)]
-
-    def reader(self, request: Request) -> Reader:
-        return _TableReader(super().reader(request), self._name)
 
     def restricted(self, keys: Collection[str]) -> Source:
         narrowed, wanted = copy(self), set(keys)
@@ -121,25 +118,18 @@ def _gone(url: str, table: str) -> SketchError:
     )
 
 
-def _explained(error: SketchError, files: Sequence[Input], table: str) -> SketchError:
-    return next((_gone(file.url, table) for file in files if str(error) == str(changed(file.url))), error)
-
-
-@dataclass(frozen=True)
-class _TableReader(Reader):
-    inner: Reader
-    table: str
-
-    def read(self, parts: Sequence[Part]) -> Iterator[Piece]:
-        try:
-            yield from self.inner.read(parts)
-        except SketchError as error:
-            raise _explained(error, [part.address.file for part in parts], self.table) from None
-
-
 @dataclass(kw_only=True)
 class _TableFooters(Footers):
     schema: TableSchema
+    name: str
+
+    def read(self, file: Input, *, keep: bool = False, with_data: bool = False) -> tuple[Footer, bytes]:
+        try:
+            return super().read(file, keep=keep, with_data=with_data)
+        except SketchError as error:
+            if str(error) != str(changed(file.url)):
+                raise
+        raise _gone(file.url, self.name)
 
     def parsed(self, file: Any, metadata: pq.FileMetaData) -> Footer:
         return _TableFooter(file, metadata, self.schema)
