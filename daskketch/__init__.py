@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from daskketch.api.array_estimators import Sketched2SLS, SketchedOLS
     from daskketch.api.entry import iv, ols, refine, sketch
     from daskketch.api.fit import Fit
+    from daskketch.api.fits import Fits, table
     from daskketch.api.glm import feglm, fepois
     from daskketch.api.panels import feols
     from daskketch.api.plots import plot_coefficients, plot_errors, plot_event_study, plot_sketches
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 # Names are imported on first use, so that `daskketch --help` need not wait for NumPy, Numba and pandas.
 _HOMES = {
     "Fit": "api.fit",
+    "Fits": "api.fits",
     "Sketch": "api.sketches",
     "Sketched2SLS": "api.array_estimators",
     "SketchedOLS": "api.array_estimators",
@@ -36,11 +38,13 @@ _HOMES = {
     "plot_event_study": "api.plots",
     "plot_sketches": "api.plots",
     "sketch": "api.entry",
+    "table": "api.fits",
     "update": "api.saved",
 }
 
 __all__ = [
     "Fit",
+    "Fits",
     "Sketch",
     "SketchError",
     "SketchWarning",
@@ -61,6 +65,7 @@ __all__ = [
     "refine",
     "sizing",
     "sketch",
+    "table",
     "update",
 ]
 

@@ -56,6 +56,20 @@ class Absorbed:
         shared = self.graph.share((self.effects, self.origin, unlabelled))
         return [self.graph.call(_projection, shared, lookup) for lookup in self.lookups]
 
+    def select(self, columns: Sequence[int]) -> "Absorbed":
+        """The regressions of only these columns."""
+        first, weights = count_variables(self.effects), np.eye(len(self.within))[:, columns]
+        places = [*range(first), *(first + at for at in columns)]
+        return replace(
+            self,
+            origin=self.origin[places],
+            cross=self.cross[np.ix_(places, places)],
+            within=self.within[np.ix_(columns, columns)],
+            smaller=[each and _combine(each, weights) for each in self.smaller],
+            largest=[self.graph.call(_combine, each, weights) for each in self.largest],
+            lookups=[self.graph.call(_combine, each, weights) for each in self.lookups],
+        )
+
     def combined(self, weights: np.ndarray) -> list[Coefficients]:
         """The effects of linear combinations of the columns, such as y − Xβ, for all levels."""
         parts = self.graph.compute(*(self.graph.call(_combine, part, weights) for part in self.largest))

@@ -28,7 +28,7 @@ class Scores:
 
     nobs: int
     cross: np.ndarray
-    response_moments: np.ndarray  # weighted sums of 1, y and y², for the first column less its origin
+    response_moments: np.ndarray  # weighted sums of 1, and of y and y² for each response less its origin
     meats: (
         np.ndarray
     )  # (groupings, residuals, columns, columns); without clusters, the rows are the one grouping
@@ -58,11 +58,20 @@ class ScoreGatherer:
     """
 
     def __init__(
-        self, projection: Projection, residuals: np.ndarray, n_groupings: int, surely_nested: np.ndarray
+        self,
+        projection: Projection,
+        residuals: np.ndarray,
+        n_groupings: int,
+        surely_nested: np.ndarray,
+        n_responses: int = 1,
     ) -> None:
         self.projection, self.residuals = projection, residuals
         width, n_residuals = residuals.shape
-        self.nobs, self.cross, self.response_moments = 0, np.zeros((width, width)), np.zeros(3)
+        self.nobs, self.cross, self.response_moments = (
+            0,
+            np.zeros((width, width)),
+            np.zeros(1 + 2 * n_responses),
+        )
         self.meats = np.zeros((max(n_groupings, 1), n_residuals, width, width))
         self.indexes = [Index() for _ in range(n_groupings)]
         self.sums = [np.zeros((0, residuals.size)) for _ in range(n_groupings)]
@@ -78,18 +87,17 @@ class ScoreGatherer:
     def add(self, block: Block, groups: Sequence[np.ndarray]) -> Demeaned:
         rows, first = self.projection.demean(block), count_variables(self.projection.effects)
         values, weights, repeats = rows.values, block.weights, block.repeats
-        response = block.values[:, first] - self.projection.origin[first]
         if rows.kept is not None:
             weights, repeats = (None if each is None else each[rows.kept] for each in (weights, repeats))
-            response, groups = response[rows.kept], [words[rows.kept] for words in groups]
+            groups = [words[rows.kept] for words in groups]
         self.nobs += len(values) if repeats is None else int(repeats.sum())
         self.cross += cross_products(values, weights)
-        weighted = response if weights is None else weights * response
-        self.response_moments += (
-            len(values) if weights is None else weights.sum(),
-            weighted.sum(),
-            weighted @ response,
-        )
+        self.response_moments[0] += len(values) if weights is None else weights.sum()
+        for at, moments in enumerate(self.response_moments[1:].reshape(-1, 2), first):
+            response = block.values[:, at] - self.projection.origin[at]
+            response = response if rows.kept is None else response[rows.kept]
+            weighted = response if weights is None else weights * response
+            moments += weighted.sum(), weighted @ response
 
         errors = self.residuals.T @ values.T
         if weights is not None:

@@ -3,13 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from daskketch.api.fit import Fit, announced
+from daskketch.api.fit import announced
+from daskketch.api.fits import Fits
 from daskketch.api.signatures import takes_options
 from daskketch.api.sketches import Sketch
 from daskketch.errors import SketchError
 from daskketch.estimators.absorbed import fit_panel, solver_settings
 from daskketch.estimators.job import Job
 from daskketch.estimators.options import Options
+from daskketch.estimators.several import fit_several
 from daskketch.estimators.vcov import from_vcov
 
 
@@ -19,6 +21,7 @@ def feols(
     data: Any,
     vcov: str | Mapping[str, str] | None = None,
     *,
+    split: str | None = None,
     missing: str = "drop",
     weights: str | None = None,
     weight_kind: str = "analytic",
@@ -34,7 +37,7 @@ def feols(
     storage_options: Mapping[str, Any] | None = None,
     client: Any = None,
     progress: bool | None = None,
-) -> Fit:
+) -> Any:
     """Fit OLS or 2SLS on all rows, absorbing fixed effects with any number of levels. It takes two passes.
 
     Singletons are dropped recursively, and the small-sample corrections are those of fixest.
@@ -48,6 +51,8 @@ def feols(
         Anything that `ols` reads.
     vcov : str or dict, optional
         pyfixest's way to give `cov` and `cluster`: "iid", "hetero", or ``{"CRV1": "firm + year"}``.
+    split : str, optional
+        A column. The model is fitted to the rows of each of its levels, from the same passes.
     fixef_tol : float, default 1e-8
         The solver stops when another round of demeaning would change no column by more than this share of its norm.
     fixef_maxiter : int, default 10000
@@ -56,8 +61,9 @@ def feols(
 
     Returns
     -------
-    Fit
-        The effects are not in its `params`. Its `fixed_effects()` gives them.
+    Fit or Fits
+        The effects are not in `params`; `fixed_effects()` gives them. Several responses, as in ``"y1 + y2 ~ x"``,
+        or `split` give `Fits`, in which each model has its own complete rows.
 
     Examples
     --------
@@ -78,4 +84,7 @@ def feols(
         raise SketchError("feols needs the data themselves. To fit a sketch, use its ols or iv.")
     options = Options.among({**locals(), **from_vcov(vcov, cov, cluster), "method": "exact"})
     settings = solver_settings(fixef_tol, fixef_maxiter)
-    return announced(fit_panel(Job.of(data, formula, options, absorb=True), settings))
+    job = Job.of(data, formula, options, absorb=True)
+    if split is None and len(job.design.formula.response) < 2:
+        return announced(fit_panel(job, settings))
+    return Fits({label: announced(fit) for label, fit in fit_several(job, split, settings).items()})

@@ -50,6 +50,7 @@ def iv(**arguments: Any) -> None:
 @click.command()
 @click.argument("formula")
 @flags.data
+@flags.single("--split", metavar="COLUMN", help="Fit the rows of each level of this column apart.")
 @flags.absorbing
 @flags.showing
 def feols(**arguments: Any) -> None:
@@ -119,26 +120,33 @@ def _fit(
     summary_path = outputs.checked("--summary", summary, data, (".txt", ".html", ".tex"))
     plot_path = outputs.checked_plot(plot, data)
     source, options = paths(data), flags.given(options)
-    fit = None if model.startswith("fe") else fit_saved(model, formula, data, options)
+    fit: Any = None if model.startswith("fe") else fit_saved(model, formula, data, options)
     if fit is None:
         with connected(options) as options:
             fit = getattr(daskketch, model)(formula, source, **options)
 
     # The result is printed first, so that no trouble with a file can lose it.
-    page = fit.summary(alpha)
+    from daskketch.report.tables import as_csv
+
+    several = isinstance(fit, daskketch.Fits)
+    fits = {str(label): each for label, each in fit.items()} if several else {"": fit}
+    page = fit.summary() if several else fit.summary(alpha)
     if as_json:
-        outputs.show_json(fit.to_dict(alpha))
+        fields = {label: each.to_dict(alpha) for label, each in fits.items()}
+        outputs.show_json(fields if several else fields[""])
     else:
         click.echo(page.as_text())
     if tidy_path:
-        outputs.write_text(tidy_path, fit.to_csv(alpha=alpha))
+        outputs.write_text(tidy_path, as_csv(fit.tidy(alpha)))
     if summary_path:
         texts = {".txt": f"{page}\n", ".html": _PAGE.format(page.as_html()), ".tex": page.as_latex()}
         outputs.write_text(summary_path, texts[summary_path.suffix.lower()])
     if plot_path:
         from daskketch.api.plots import plotted_terms
 
-        terms = plotted_terms([fit], plot_terms or None)
+        terms = plotted_terms(list(fits.values()), plot_terms or None)
         outputs.write_plot(
-            plot_path, lambda ax: daskketch.plot_coefficients(fit, terms, alpha=alpha, ax=ax), len(terms)
+            plot_path,
+            lambda ax: daskketch.plot_coefficients(fits if several else fit, terms, alpha=alpha, ax=ax),
+            len(terms),
         )

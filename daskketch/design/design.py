@@ -9,6 +9,7 @@ from daskketch.design.effects import AbsorbedEffect, absorbed_effects, without_e
 from daskketch.design.expressions.row_wise import check_code
 from daskketch.design.expressions.transforms import States
 from daskketch.design.terms import Factor, Formula, Term
+from daskketch.design.values import Level
 from daskketch.errors import SketchError
 from daskketch.sources.base import Kind, Request
 
@@ -26,6 +27,8 @@ class Design:
     text: frozenset[str] = frozenset()  # the columns that hold levels in the source at hand
     absorbs: bool = False  # the terms after the bar are absorbed, and get no columns
     offset: Term | None = None  # enters the linear predictor with a coefficient of one, and gets no column
+    split: tuple[Factor, Level] | None = None  # only the rows in which this column has this level count
+    shares_rows: bool = False  # each response is a model of its own, so all must be missing in the same rows
 
     @cached_property
     def effects(self) -> tuple[AbsorbedEffect, ...]:
@@ -76,6 +79,7 @@ class Design:
     @cached_property
     def columns(self) -> tuple[str, ...]:
         factors = [*self.factors.values(), *self.identifiers, *filter(None, (self.weights, *self.clusters))]
+        factors += [self.split[0]] if self.split else []
         return tuple(dict.fromkeys(column for factor in factors for column in factor.columns))
 
     @property

@@ -39,31 +39,40 @@ class TaskSet:
         self, fold: Fold, given: Sequence[Delayed] | None = None, *, title: str
     ) -> tuple[list[Tally], list[Delayed], list[Delayed]]:
         """As `run`, and each result's `head`, which can be read while the result lies on disk."""
+        return self.run_several([fold], [given], title=title)[0]
+
+    def run_several(
+        self, folds: Sequence[Fold], given: Sequence[Sequence[Delayed] | None], *, title: str
+    ) -> list[tuple[list[Tally], list[Delayed], list[Delayed]]]:
+        """One pass, which gives each fold what `run_with_heads` does."""
         dataset, graph = self.dataset, self.graph
-        work = Work([fold], dataset.source.reader(self.request), False, None)
+        work = Work(folds, dataset.source.reader(self.request), False, None)
         shared = graph.share(work)
         if self.spans is None:
             inputs = [([replace(part, address=None)], part.address) for part in self.parts]
         else:
             inputs = [(list(self.parts[span.start : span.stop]), None) for span in self.spans]
         tasks = [
-            graph.call(_read, shared, own, *each)
-            for own, each in zip(given or [None] * len(inputs), inputs, strict=True)
+            graph.call(_read, shared, *each, *(own[at] if own else None for own in given))
+            for at, each in enumerate(inputs)
         ]
         kept: list[list[Delayed]] = []
 
         def submit() -> Delayed:
-            kept.extend(graph.persist(*graph.unzip(tasks, 3)))
+            kept.extend(graph.persist(*graph.unzip(tasks, 1 + 2 * len(folds))))
             return graph.call(_listed, *kept[0])
 
         try:
             with Progress(self.parts, title, dataset.progress) as bar:
                 tallies = self._wait(submit, work, bar)
             for tally in tallies:
-                if not isinstance(tally, Tally):
+                if not isinstance(tally, list):
                     raise SketchError(tally.message)
             dataset.count_pass(self.parts)
-            return tallies, kept[1], kept[2]
+            return [
+                ([each[at] for each in tallies], kept[1 + 2 * at], kept[2 + 2 * at])
+                for at in range(len(folds))
+            ]
         finally:
             kept.clear()  # after a mistake or Ctrl-C, this cancels the tasks that are left
 
@@ -77,19 +86,22 @@ class TaskSet:
             return prepared(self.client)[0].compute(self.client, submit, work, bar).value
 
 
-def _read(work: Work, given: Any, parts: list[Part], block: Any) -> tuple[Any, Any, Any]:
+def _read(work: Work, parts: list[Part], block: Any, *given: Any) -> tuple[Any, ...]:
     parts = parts if block is None else [replace(parts[0], address=block)]
     result = work.link.run(partial(_fold, work, given, parts))
-    return result if isinstance(result, tuple) else (result, None, None)
+    return result if isinstance(result, tuple) else (result, *[None] * 2 * len(given))
 
 
-def _fold(work: Work, given: Any, parts: Sequence[Part]) -> tuple[Tally, Any, Any]:
-    (fold,) = work.folds
-    assert isinstance(fold.reduction, TaskReduction)
-    reduction = fold.reduction.with_given(given)
-    (result,) = work.read(parts, [replace(fold, reduction=reduction)])
-    finished = reduction.finish(result.state)
-    return result.tally, finished, getattr(finished, "head", None)
+def _fold(work: Work, given: Sequence[Any], parts: Sequence[Part]) -> tuple[Any, ...]:
+    """The folds' tallies, and then each one's result and its head."""
+    reductions = []
+    for fold, own in zip(work.folds, given, strict=True):
+        assert isinstance(fold.reduction, TaskReduction)
+        reductions.append(fold.reduction.with_given(own))
+    results = work.read(parts, [replace(f, reduction=r) for f, r in zip(work.folds, reductions, strict=True)])
+    finished = [reduction.finish(result.state) for reduction, result in zip(reductions, results, strict=True)]
+    pairs = ((each, getattr(each, "head", None)) for each in finished)
+    return [result.tally for result in results], *(item for pair in pairs for item in pair)
 
 
 def _listed(*tallies: Any) -> list[Any]:

@@ -69,18 +69,36 @@ def _fit_absorbed(job: Job, settings: Settings) -> Regression:
     setting = Setting.of(SketchKind.EXACT, n_ways, None, bool(formula.endogenous), True)
     options = choose(setting, **job.options.of_fit)
     absorption = Absorption.of(job, lambda basis: roles_of(job, basis)[0], settings)
-    design, tally, solved = absorption.design, absorption.tally, absorption.solved
+    return fit_absorption(job, absorption, options)
 
+
+def first_residuals(job: Job, absorption: Absorption, options: FitOptions) -> np.ndarray:
+    """Those whose scores the second pass gathers, as the first pass gives them."""
+    roles = roles_of(job, absorption.tally.basis)[1]
+    used = replace(options, cov="classical") if roles[0] == _CONSTANT_ALONE else options
+    return _residuals(solve(pose_demeaned(absorption, roles, absorption.solved.within), used), used)
+
+
+def fit_absorption(
+    job: Job, absorption: Absorption, options: FitOptions, found: scores.Scores | None = None
+) -> Regression:
+    """`found` are the scores of `first_residuals`, if a pass that several models share has gathered them."""
+    formula, design, tally, solved = (
+        job.design.formula,
+        absorption.design,
+        absorption.tally,
+        absorption.solved,
+    )
     roles = roles_of(job, tally.basis)[1]
     effects_alone = roles[0] == _CONSTANT_ALONE
     used = replace(options, cov="classical") if effects_alone else options
-    solution, found = _solve_with_scores(absorption, roles, used)
+    solution, found = _solve_with_scores(absorption, roles, used, found)
     problem, fit = solution.problem, solution.fits[0]
     record = Record(spec_for(job), design, tally.basis, problem.data, tally.n_dropped, job.provenance(0))
     for message in record.warnings:
         warn(message)
 
-    weight, total, squares = found.response_moments
+    weight, total, squares = found.response_moments[:3]
     centred = any(effect.has_intercept for effect in solved.effects) or "Intercept" in problem.names[1:]
     unexplained = fit.rss / (squares - centred * total**2 / weight)
     effects = FittedEffects(
@@ -122,12 +140,15 @@ def roles_of(job: Job, basis: Basis) -> tuple[list[Column], list[tuple[int, ...]
 
 
 def _solve_with_scores(
-    absorption: Absorption, roles: Sequence[tuple[int, ...]], options: FitOptions
+    absorption: Absorption,
+    roles: Sequence[tuple[int, ...]],
+    options: FitOptions,
+    shared: scores.Scores | None,
 ) -> tuple[Solution, scores.Scores]:
     solution = solve(pose_demeaned(absorption, roles, absorption.solved.within), options)
     for _ in range(_MOST_SCORE_PASSES):
         scored = _residuals(solution, options)
-        found = absorption.scores(scored[1:])
+        found, shared = shared or absorption.scores(scored[1:]), None
         solution = solve(pose_demeaned(absorption, roles, found.cross), options)
         rows, wanted = solution.problem.data.rows, _residuals(solution, options)
         gaps = np.linalg.norm((rows @ wanted)[:, :, None] - (rows @ scored)[:, None], axis=0)

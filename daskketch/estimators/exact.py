@@ -1,5 +1,6 @@
 """What the full data's robust or clustered errors need: the scores of a further pass, and the nested effects."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from daskketch.design.terms import Formula
 from daskketch.engine.dataset import Dataset
 from daskketch.errors import SketchError
 from daskketch.inference.problem import FixedEffect, Problem, Scores, SecondPass
-from daskketch.reductions.fold import Fold
+from daskketch.reductions.fold import Fold, Partial
 from daskketch.reductions.grouping import Grouping
 from daskketch.reductions.statistics.cluster_sums import ClusterSums
 from daskketch.reductions.statistics.scores import ScorePass
@@ -21,18 +22,41 @@ def with_scores(
     dataset: Dataset, record: Record, formula: Formula, model: Model, problem: Problem, residuals: np.ndarray
 ) -> Problem:
     """The problem with the scores of these residuals, which are combinations of its columns."""
+    folds = score_folds(record, coding_matrix(model.columns, len(record.basis.cells)) @ residuals)
+    results = list(zip(folds, dataset.run(*folds, title="residuals"), strict=True))
+    return with_gathered(record, formula, model, problem, residuals, results)
+
+
+def score_folds(record: Record, residuals: np.ndarray) -> list[Fold]:
+    """A fold for each grouping of the rows. These residuals are combinations of the record's cells."""
+    design, groupings = record.design, Grouping.of_clusters(len(record.design.clusters))
+    return [
+        Fold(design, ScorePass(residuals, design.frequency, each), record.basis)
+        for each in groupings or [None]
+    ]
+
+
+def with_gathered(
+    record: Record,
+    formula: Formula,
+    model: Model,
+    problem: Problem,
+    residuals: np.ndarray,
+    results: Sequence[tuple[Fold, Partial]],
+    span: slice = slice(None),
+) -> Problem:
+    """`span` finds the problem's residuals among those that the folds scored."""
     design, coding = record.design, coding_matrix(model.columns, len(record.basis.cells))
-    groupings = Grouping.of_clusters(len(design.clusters))
-    reductions = [ScorePass(coding @ residuals, design.frequency, each) for each in groupings or [None]]
-    partials = dataset.run(*(Fold(design, each, record.basis) for each in reductions), title="residuals")
+    partials = [partial for _, partial in results]
     if partials[0].tally.nrows != record.compressed.totals.nrows:
         raise SketchError(
             "The data gave other rows in the second pass than in the first. They must not change."
         )
     gathered = []
-    for reduction, partial in zip(reductions, partials, strict=True):
-        factors, sizes, folded = reduction.result(partial.state)
-        gathered.append(Scores([factor @ coding for factor in factors], sizes, folded))
+    for fold, partial in results:
+        assert isinstance(fold.reduction, ScorePass)
+        factors, sizes, folded = fold.reduction.result(partial.state)
+        gathered.append(Scores([factor @ coding for factor in factors[span]], sizes, folded))
     tables = [partial.state for partial in partials if isinstance(partial.state, ClusterSums)]
     effects = tuple(
         counted_effect(

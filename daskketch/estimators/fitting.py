@@ -13,7 +13,7 @@ from daskketch.estimators.sketched import operator_for, oversized, sketch_all
 from daskketch.inference.covariances import Covariance, Setting, choose, covariance_for
 from daskketch.inference.estimation import estimate, residuals_to_score
 from daskketch.inference.results import FitOptions
-from daskketch.inference.solution import solve
+from daskketch.inference.solution import Solution, solve
 from daskketch.storage.record import Record
 
 
@@ -47,6 +47,11 @@ def fit(record: Record, formula: Formula, options: FitOptions, dataset: Dataset 
     if residuals is not None:
         assert dataset is not None
         solution = replace(solution, problem=with_scores(dataset, record, formula, model, problem, residuals))
+    return finished(record, formula, solution, options)
+
+
+def finished(record: Record, formula: Formula, solution: Solution, options: FitOptions) -> Regression:
+    problem = replace(solution.problem, scores=None)  # the estimate keeps what is needed of them
     regression = Regression(record, formula, problem, estimate(solution, options), record.spec.method)
     return regression.with_warnings(
         *formula.warnings, *record.warnings, *_nothing_left(regression), *oversized(record)

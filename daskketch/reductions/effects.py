@@ -135,7 +135,11 @@ class DemeanedScores(Demeaning[ScoreGatherer]):
         self.residuals, self.groupings = residuals, Grouping.of_clusters(len(design.clusters))
 
     def start(self) -> ScoreGatherer:
-        return ScoreGatherer(self.given, self.residuals, len(self.groupings), _nested_by_name(self.design))
+        # The responses lead the columns. One model's own pass has only its own.
+        n_responses = min(len(self.design.formula.response), len(self.residuals))
+        return ScoreGatherer(
+            self.given, self.residuals, len(self.groupings), _nested_by_name(self.design), n_responses
+        )
 
     def absorb(self, state: ScoreGatherer, batch: Batch) -> None:
         for rows, block in self.model_blocks(batch):

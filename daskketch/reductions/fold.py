@@ -10,6 +10,7 @@ from daskketch.design.basis import Basis
 from daskketch.design.coding import MAX_COLUMNS
 from daskketch.design.design import Design
 from daskketch.design.rows import LateMissing, Rows
+from daskketch.design.subsets import check_same_rows, subset_of
 from daskketch.errors import SketchError
 from daskketch.reductions.base import Reduction
 from daskketch.reductions.batch import Batch
@@ -89,8 +90,11 @@ class Fold:
 
     def absorb(self, tally: Tally, state: Any, piece: Piece, careful: bool) -> None:
         reduction = self.reduction
+        piece = subset_of(self.design, piece) if self.design.split else piece
         rows = Rows(self.design, piece, tally.observed, careful=careful, hold=reduction.whole_rows)
         tally.n_dropped += rows.n_dropped
+        if self.design.shares_rows and self.basis is None and rows.n_dropped:
+            check_same_rows(self.design, piece)
         if not rows.n_kept:
             return
         slabs: Iterable[Any] = tally.slabs(rows, self.nbytes)

@@ -1,10 +1,12 @@
 """A summary for a notebook or a web page. It takes its colours from the page, so it suits dark themes too."""
 
+import re
 from collections.abc import Sequence
 
 from daskketch.report.content import Content, Fact, Table
 from daskketch.report.escape import for_html
 
+_SIGN = re.compile(r"^-(?=\d|inf)|(?<=\de)-(?=\d)")
 _STYLE = """<style>
 .dsk {display: inline-block; max-width: 100%; overflow-x: auto; font-variant-numeric: tabular-nums}
 .dsk .dsk-title {font-weight: bold; text-align: center; padding: .4em 0; border-bottom: 2px solid}
@@ -52,6 +54,6 @@ def _row_cells(cells: Sequence[str]) -> str:
 
 def _table(table: Table) -> str:
     header = "".join(f'<th scope="col">{for_html(cell)}</th>' for cell in table.header)
-    signed = [(name, *(cell.replace("-", "−") for cell in cells)) for name, *cells in table.rows]
+    signed = [(name, *(_SIGN.sub("−", cell) for cell in cells)) for name, *cells in table.rows]
     body = "\n".join(f"<tr>{_row_cells(row)}</tr>" for row in signed)
     return f"<table><thead><tr>{header}</tr></thead><tbody>\n{body}\n</tbody></table>"

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from daskketch.report.content import Content, Table
 from daskketch.report.escape import for_latex
 
-_NUMBER = re.compile(r"(-?[\d.]+)(?:e([+-]\d+))?")
+_NUMBER = re.compile(r"(\(?-?[\d.]+)(?:e([+-]\d+))?(\)?)(\**)")
 
 
 def as_latex(content: Content) -> str:
@@ -39,7 +39,9 @@ def _number(cell: str) -> str:
     found = _NUMBER.fullmatch(cell)
     if not found:
         return for_latex(cell)
-    return rf"${found[1]}{{\times}}10^{{{int(found[2])}}}$" if found[2] else f"${cell}$"
+    power = rf"{{\times}}10^{{{int(found[2])}}}" if found[2] else ""
+    stars = f"{'{}' * bool(power)}^{{{found[4]}}}" if found[4] else ""
+    return f"${found[1]}{power}{found[3]}{stars}$"
 
 
 def _row(cells: Iterable[str]) -> str:

@@ -1,10 +1,11 @@
-"""A page of results, which prints as text, HTML or LaTeX."""
+"""A page of results, which prints as text, Markdown, HTML or LaTeX."""
 
 from dataclasses import dataclass
 
 from daskketch.report.content import Content
 from daskketch.report.html import as_html
 from daskketch.report.latex import as_latex
+from daskketch.report.markdown import as_markdown
 from daskketch.report.text import as_text
 
 
@@ -16,6 +17,9 @@ class Summary:
 
     def as_text(self) -> str:
         return as_text(self._content)
+
+    def as_markdown(self) -> str:
+        return as_markdown(self._content)
 
     def as_html(self) -> str:
         """A fragment with its own styles."""

@@ -18,10 +18,11 @@ from daskketch.storage.record import Record
 def as_csv(tidy: pd.DataFrame) -> str:
     """Every digit is kept. Names are quoted, and none can start a spreadsheet formula."""
     text = io.StringIO()
-    text.write(",".join([tidy.index.name, *tidy.columns]) + "\n")
+    text.write(",".join([*map(str, tidy.index.names), *tidy.columns]) + "\n")
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     for name, row in zip(tidy.index, tidy.to_numpy().tolist(), strict=True):
-        writer.writerow([for_spreadsheet(name), *("" if math.isnan(value) else value for value in row)])
+        labels = [for_spreadsheet(str(each)) for each in (name if isinstance(name, tuple) else [name])]
+        writer.writerow([*labels, *("" if math.isnan(value) else value for value in row)])
     return text.getvalue()
 
 
