@@ -17,4 +17,5 @@ SUITES = {
     "peers": "time and memory to the same robust errors, for each tool",
     "panels": "feols against other tools that absorb fixed effects",
     "big_panels": "feols on 200 million rows and two small workers, and on a tenth",
+    "glm": "a logit and a Poisson model against other tools, and five responses against one",
 }
