@@ -150,7 +150,7 @@ def peel_singletons(counts: np.ndarray, partners: np.ndarray, offsets: np.ndarra
     n_effects, removed = len(peeled), 0
     row = np.empty(n_effects, np.uint32)
     pending = [(0, 0) for _ in range(0)]
-    for first_effect in np.flatnonzero(peeled):
+    for first_effect in [effect for effect in range(n_effects) if peeled[effect]]:
         for first_level in range(offsets[first_effect], offsets[first_effect + 1]):
             if counts[first_level] == 1:
                 pending.append((first_effect, first_level))
