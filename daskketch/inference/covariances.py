@@ -55,7 +55,7 @@ class Setting:
         return cls(kind, groups, instrumented, data_at_hand)
 
 
-_NO_CLUSTERS = "cov='cluster' needs clusters. Sketch the data with cluster='column'."
+_NO_CLUSTERS = "cov='cluster' needs clusters. Read the data with cluster='column'."
 _NO_ROWS = "An exact fit or moments with cluster= give clustered or classical errors. Drop cluster=."
 NO_ROBUST_ERRORS = "An exact fit on some of the row groups has no robust errors. Leave cov unset."
 
@@ -94,7 +94,7 @@ def covariance_for(setting: Setting, cov: str, target: str = "population") -> Co
     if cov == "jackknife":  # it serves wherever moments have a sandwich
         if setting.kind is not SketchKind.MOMENTS:
             raise SketchError(
-                "cov='jackknife' needs the cross-products of each cluster. Use method='moments'."
+                "cov='jackknife' needs the cross-products of each cluster. Use ols or iv with method='moments'."
             )
         cov = default_cov(setting)
     entry = row[_COLUMNS.index(cov)]

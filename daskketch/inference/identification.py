@@ -101,7 +101,11 @@ def lost_to_rounding(problem: Problem, whole: Block, found: Identification) -> l
         arithmetic = whole.summing_error / 2 * np.abs(relation) @ whole.raw_norms
         if column not in problem.hidden and left > max(_MATERIAL * spread, arithmetic):
             lost.append(column)
-        elif column not in problem.hidden and whole.data.kind is SketchKind.EXACT:
+        elif (
+            column not in problem.hidden
+            and whole.data.kind is SketchKind.EXACT
+            and not whole.data.absorbed_df
+        ):
             # Dummies are resolved to six digits, but a true relation among them leaves far less than that.
             sizes, stored = np.abs(relation), whole.stored()
             resolved = _RESOLVED * sizes @ np.linalg.norm(whole.factor, axis=0) + (

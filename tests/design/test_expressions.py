@@ -353,3 +353,16 @@ def test_whole_numbers_keep_their_digits(code):
     data["long"] = 10**17 + random.integers(40, size=500)
     wanted = np.polyfit(eval(code, dict(data.items())).astype(float), data.y, 1)
     np.testing.assert_allclose(dsk.ols(f"y ~ I({code})", data, method="exact").params[::-1], wanted)
+
+
+@pytest.mark.parametrize(
+    "code", ["t >= 1984", "1984.5 < t", "t.isin([1984, 1985])", "t.between(19840101, 19850101)"]
+)
+def test_a_date_is_not_compared_with_a_year_as_seconds(code):
+    data = pd.DataFrame({"t": pd.date_range("1980-01-01", periods=100, freq="MS"), "y": np.arange(100.0)})
+    with pytest.raises(dsk.SketchError, match=r"t\.dt\.year"):
+        dsk.ols(f"y ~ I({code})", data, method="exact")
+    seconds, text = (
+        dsk.ols(f"y ~ I(t >= {each})", data, method="exact") for each in (441763200, "'1984-01-01'")
+    )
+    np.testing.assert_allclose(seconds.params, text.params)

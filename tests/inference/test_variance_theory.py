@@ -117,8 +117,8 @@ def test_bands(rng, share, model):
         assert_mean([fit.errors**2 for fit in fits], variance)
         if share:
             assert_mean([fit.widening**2 for fit in fits], variance / full, BAND_BIAS)
-    if model != "liml":
-        assert_mean([fit.sketch_errors**2 for fit in population], DISJOINT[0])
+    if model != "liml":  # sketches of a share of the row groups are stacked, and so give one fit
+        assert_mean([fit.sketch_errors**2 for fit in population], DISJOINT[1 if share else 0])
 
 
 @pytest.mark.parametrize("target", ["population", "sample"])

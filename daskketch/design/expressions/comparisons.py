@@ -85,6 +85,8 @@ def _test(vector: Vector, sign: str, constants: list[Any]) -> np.ndarray:
         each.item() if isinstance(each, np.generic) and not is_time(each) else each for each in constants
     ]
     if is_time(data) and all(isinstance(each, int | float) for each in plain):
+        if not (is_duration(data) or pa.types.is_time(data.type)):
+            _refuse_calendar_numbers(plain)
         data = numbers(vector)
     elif vector.is_duration and all(map(is_duration, plain)):
         plain = list(map(numbers, plain))
@@ -94,6 +96,16 @@ def _test(vector: Vector, sign: str, constants: list[Any]) -> np.ndarray:
         )
     except Incomparable as error:
         raise ValueError(f"it cannot compare a column {error.detail}") from None
+
+
+def _refuse_calendar_numbers(constants: list[Any]) -> None:
+    """A time is seconds since 1970, so 1984, 198401 or 19840131 would silently mean a moment in that year."""
+    for each in constants:
+        if any(1000 * scale <= each < 2300 * scale for scale in (1, 100, 10_000)):
+            raise ValueError(
+                f"it compares a date with {each}, which would be read as seconds since 1970. For a year, write "
+                "t.dt.year >= 1984, and for a day, t >= '1984-01-31'"
+            )
 
 
 def _with_column(name: str, left: Vector, right: Vector) -> np.ndarray:
