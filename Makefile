@@ -13,13 +13,14 @@ endif
 endif
 PYTHON ?= python3
 
-.PHONY: help demo test manual hosts lint bench
+.PHONY: help demo test manual docs hosts lint bench
 .NOTPARALLEL:
 
 help:
-	@echo "make demo    fit OLS and 2SLS to generated Parquet on a local cluster"
+	@echo "make demo    fit generated Parquet in three ways on a local cluster, beside the truth"
 	@echo "make test    run the tests on all cores (PYTEST_ARGS='-k sizing' picks some)"
 	@echo "make manual  run the code of the README, the docs and the notebooks"
+	@echo "make docs    build the manual as a site, in build/site"
 	@echo "make hosts   run a cluster in network namespaces, with faults (as root, with iproute2 and nftables)"
 	@echo "make lint    check style, types and layers"
 	@echo "make bench   run the benchmarks (BENCH_ARGS passes options)"
@@ -32,6 +33,9 @@ test: $(VENV)/.has-test $(VENV)/.has-crds
 
 manual: $(VENV)/.has-test
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pytest --numprocesses auto -m manual tests/manual
+
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict
 
 hosts: $(VENV)/.has-test
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pytest -m hosts tests/hosts $(PYTEST_ARGS)
@@ -57,7 +61,7 @@ $(VENV)/.has-package: $(VENV)/pyvenv.cfg pyproject.toml
 	$(INSTALL) --editable '.[s3,plot]'
 	@touch $@
 
-$(VENV)/.has-test $(VENV)/.has-lint: $(VENV)/.has-%: $(VENV)/.has-package
+$(VENV)/.has-test $(VENV)/.has-lint $(VENV)/.has-docs: $(VENV)/.has-%: $(VENV)/.has-package
 	$(INSTALL) --editable '.[s3,plot,delta,iceberg,sas]' --group $*
 	@touch $@
 
