@@ -102,7 +102,7 @@ def absorb(
     n_tasks, summaries = len(summaries), [summaries[at] for at in used]
     tables[:] = [tables[at] for at in used]
     origin, mappings = _common_columns(summaries, recipes and [recipes[at] for at in used])
-    cross = sum(m.T @ summary.cross @ m for summary, m in zip(summaries, mappings, strict=True))
+    cross: Any = sum(m.T @ summary.cross @ m for summary, m in zip(summaries, mappings, strict=True))
     if not np.isfinite(cross).all():
         raise SketchError(
             "The sums of squares of the columns overflow. Scale the largest terms or weights down."
@@ -120,7 +120,7 @@ def absorb(
     width = len(origin) - first
     within = cross[first:, first:] - (explained + by_smaller)[:width, :width]
 
-    largest, lookups = data.back_substitute(solution, width, alive and alive[0])
+    largest, lookups = data.back_substitute(solution, width, alive[0] if alive else None)
     nothing = graph.share(
         Coefficients(np.zeros(0, np.int64), np.zeros((len(layout.effects[0].variables), 0, width)))
     )
@@ -321,8 +321,10 @@ def _combine(coefficients: Coefficients, weights: np.ndarray) -> Coefficients:
 
 
 def _joined_levels(parts: Sequence[Levels]) -> Levels:
-    arrays = (np.concatenate([getattr(p, name) for p in parts]) for name in ("keys", "counts", "sums"))
-    return Levels(*arrays, labels=joined_labels([(p.keys, p.labels) for p in parts]))
+    keys, counts, sums = (
+        np.concatenate([getattr(p, name) for p in parts]) for name in ("keys", "counts", "sums")
+    )
+    return Levels(keys, counts, sums, joined_labels([(p.keys, p.labels) for p in parts]))
 
 
 def _add(*terms: Any) -> Any:

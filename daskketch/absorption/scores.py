@@ -38,7 +38,8 @@ class Scores:
     @staticmethod
     def total(*parts: "Scores") -> "Scores":
         sums: list[Any] = [sum(each) for each in zip(*(astuple(part)[:-1] for part in parts), strict=True)]
-        return Scores(*sums, nested=np.all([part.nested for part in parts], axis=0))
+        sums.append(np.all([part.nested for part in parts], axis=0))
+        return Scores(*sums)
 
 
 @dataclass(frozen=True)
@@ -155,7 +156,8 @@ def _deal_clusters(partial: PartialScores, n_partitions: int) -> list[PartialSco
     sums = [deal(*each) for each in partial.sums]
     memberships = {pair: deal(*each) for pair, each in partial.memberships.items()}
     own = partial.totals
-    none = Scores(*(0 * each for each in astuple(own)[:-1]), nested=own.nested)
+    zeros: list[Any] = [*(0 * each for each in astuple(own)[:-1]), own.nested]
+    none = Scores(*zeros)
     return [
         PartialScores(
             none if at else own,

@@ -154,7 +154,7 @@ class Partition:
         spans, size = self.shape.spans, self.shape.size
         total = scipy.sparse.csr_array((size, size))
         for arrays, rows, columns in self._smaller_tables():
-            total += _placed(*arrays, rows.start, columns.start, size)
+            total += _placed(arrays, rows.start, columns.start, size)
         for (e, c), rows in spans.items():
             left = self.pairs[0, e].transposed()
             later = [(term, span) for term, span in spans.items() if term >= (e, c)]
@@ -165,7 +165,7 @@ class Partition:
                 )
                 if not len(block[0]):
                     return None
-                total += _placed(*block, rows.start, columns.start, size)
+                total += _placed(block, rows.start, columns.start, size)
                 if total.nnz > room:
                     return None
         return total
@@ -176,10 +176,9 @@ def _local(vectors: np.ndarray) -> np.ndarray:
     return frozen(vectors if vectors.flags.owndata else vectors.copy())
 
 
-def _placed(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray | None, row: int, column: int, size: int
-) -> Any:
+def _placed(table: tuple[Any, ...], row: int, column: int, size: int) -> Any:
     """A square sparse matrix that holds the table from this row and column on."""
+    starts, columns, values = table
     starts = np.pad(starts, (row, size + 1 - row - len(starts)), "edge").astype(np.int32)
     values = np.ones(len(columns)) if values is None else values
     return scipy.sparse.csr_array((values, columns + np.int32(column), starts), shape=(size, size))

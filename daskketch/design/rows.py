@@ -361,7 +361,7 @@ class Rows:
 
     def slope(self, term: Term) -> np.ndarray:
         """The variable of a varying slope."""
-        parts = []
+        parts: list[np.ndarray] = []
         for factor in term.factors:
             found = self._values((factor.code, False))
             if not isinstance(found, dict) or len(found) != 1:

@@ -171,7 +171,7 @@ def second_pass(solved: Absorbed, found: scores.Scores, residuals: np.ndarray, n
         Scores([_root(meats[k]) for k in nearest], count=count)
         for meats, count in zip(found.meats, found.n_clusters.tolist() or [None], strict=True)
     )
-    absorbed_df = count_parameters(solved.effects, solved.n_levels, found.nested.any(axis=1))
+    absorbed_df = count_parameters(solved.effects, solved.n_levels, list(map(any, found.nested)))
     return SecondPass(residuals, groupings, absorbed_df)
 
 

@@ -37,8 +37,8 @@ def of_dummies(
         if response is not None:
             cross[code] += response[i]
     table = np.empty((size, 3))
-    for code in range(size):
-        table[code, 0], table[code, 1], table[code, 2] = counts[code], counts[code], cross[code]
+    for at in range(size):
+        table[at, 0], table[at, 1], table[at, 2] = counts[at], counts[at], cross[at]
     return table
 
 
