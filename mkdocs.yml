@@ -18,6 +18,7 @@ theme:
   name: material
   font: false  # the default fonts are fetched from the web
   features: [content.code.copy, navigation.footer, navigation.tabs]
+extra_css: [site.css]
 
 markdown_extensions:
   - pymdownx.highlight
