@@ -235,7 +235,7 @@ class _Passes:
         data = replace(data, rows=rows, bounds=bounds, totals=totals, rounding_error=rounding_error)
         problem = pose(replace(self.record, compressed=data), self.record.design.formula)[1]
         results = (scorer.result(state) for scorer, state in zip(reduction.scorers, sums.scores, strict=True))
-        scores = tuple(Scores([factors[0] @ self.coding], *rest) for factors, *rest in results)
+        scores = tuple(Scores([roots[0] @ self.coding], sizes, folded) for roots, sizes, folded in results)
         return replace(problem, scores=SecondPass(np.zeros(0), scores) if scores else None)
 
     def advance(self, point: Point | None, solution: Solution, move: float) -> Point:

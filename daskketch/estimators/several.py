@@ -139,6 +139,7 @@ def _naming(*jobs: Job) -> Iterator[None]:
 
 
 def _fit_plain(job: Job, groups: list[_Group], options: FitOptions) -> dict[Any, Regression]:
+    scored: list[np.ndarray]
     operator, posed, folds = operator_for(job), [], []
     partials = job.dataset.run(*(Fold(group.design, operator) for group in groups), title="sketching")
     for number, (group, result) in enumerate(zip(groups, partials, strict=True)):
@@ -175,6 +176,7 @@ def _fit_absorbed(
 ) -> dict[Any, Regression]:
     folds = [Fold(group.design, Tabulation(group.design)) for group in groups]
     folds[0].check_size()
+    scored: list[np.ndarray]
     tasks, wholes, posed = TaskSet(job.dataset, request_of(folds)), [], []
     tabulated = tasks.run_several(folds, [None] * len(folds), title="tabulating")
     for at, group in enumerate(groups):
