@@ -133,9 +133,9 @@ def _careers(workers: np.ndarray, generator: np.random.Generator) -> pa.Table:
     exper = np.repeat(generator.integers(0, 35, len(workers)), _YEARS) + np.arange(count) % _YEARS
     firm = np.where(generator.random(count) < 0.2, generator.integers(_FIRMS, size=count), worker % _FIRMS)
     urban = ability + generator.standard_normal(count) > 0
-    regressors = {"Intercept": 1, "exper": exper, "area[T.urban]": urban, "ability": ability}
-    lwage = sum(TRUTH[name] * values for name, values in regressors.items())
-    lwage = lwage + 0.1 * np.cos(firm) + 0.3 * generator.standard_normal(count)
+    effects = TRUTH["Intercept"] + TRUTH["ability"] * ability + 0.1 * np.cos(firm)
+    luck = generator.standard_normal(count)
+    lwage = TRUTH["exper"] * exper + TRUTH["area[T.urban]"] * urban + effects + 0.3 * luck
     return pa.table({"lwage": lwage, "exper": exper, "area": _area(urban), "worker": worker, "firm": firm})
 
 
