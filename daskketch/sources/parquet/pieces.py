@@ -105,7 +105,9 @@ class OpenFile:
         if not is_streamed(self.footer, group, self._request):
             # From a disk, a page at a time stays in cache. Bytes that were fetched are already whole.
             buffer_size = _PAGE_BUFFER if isinstance(self._source, pa.OSFile) else 0
-            yield _GroupPiece(self, label, offset, nrows, group, self._decoder(group, buffer_size))
+            packed = self._request.whole_rows and nrows * len(self._stored) > _BATCH_VALUES
+            decoder = self._decoder(group, buffer_size)
+            yield _GroupPiece(self, label, offset, nrows, group, decoder, self._stored if packed else [])
             return
         # The batch is sized by the file's columns, so that every model sees the same pieces.
         fewest, most = _BATCH_ROWS
@@ -183,13 +185,32 @@ class _FilePiece(Piece):
 
 class _GroupPiece(_FilePiece):
     def __init__(
-        self, file: OpenFile, label: str, offset: int, nrows: int, group: int, decoder: pq.ParquetFile
+        self,
+        file: OpenFile,
+        label: str,
+        offset: int,
+        nrows: int,
+        group: int,
+        decoder: pq.ParquetFile,
+        packed: list[str],
     ) -> None:
+        """Doubles among the `packed` columns share one buffer. Held apart, they take half as much memory again."""
         super().__init__(file, label, offset, nrows)
         self._group, self._decoder = group, decoder
+        doubles = [name for name in packed if file.footer.types[name] == pa.float64()]
+        self._places = {name: 8 * nrows * at for at, name in enumerate(doubles)}
+        self._buffer: pa.Buffer | None = None
 
     def _stored(self, name: str) -> Column:
-        return self._file.decode(self._decoder, self._group, name)
+        column = self._file.decode(self._decoder, self._group, name)
+        if name not in self._places or not isinstance(column, pa.DoubleArray) or column.offset:
+            return column
+        if self._buffer is None:
+            self._buffer = pa.allocate_buffer(8 * self.nrows * len(self._places))
+        (validity, values), own = column.buffers(), self._buffer.slice(self._places[name], 8 * self.nrows)
+        target = np.frombuffer(self._buffer, np.float64, self.nrows, self._places[name])
+        target[:] = np.frombuffer(values, np.float64, self.nrows)
+        return pa.Array.from_buffers(column.type, self.nrows, [validity, own], column.null_count)
 
     def _in_nanoseconds(self, name: str) -> Column:
         return self._file.in_nanoseconds(self._group, name)
