@@ -38,6 +38,11 @@ from daskketch.sources.base import Kind
 from daskketch.storage.record import Record, check_rows_left
 
 _SHRINKAGE = 0.02  # of the responses toward their mean, for a pilot sample that has no maximum of its own
+_SEPARATED_BY_EFFECTS = (
+    "Separation: the absorbed effects together seem to predict some rows perfectly. Those rows do not move the "
+    "coefficients, but they count in nobs and in the small-sample factors of the errors, and some effects have no "
+    "finite value. Leave out the rows whose predicted mean is next to 0 or 1, or absorb coarser effects."
+)
 
 
 def iteration_limits(tolerance: Any, max_iterations: Any, max_passes: Any) -> Limits:
@@ -78,6 +83,7 @@ def fit_glm(job: Job, family: Family, offset: Any, limits: Limits, settings: Set
         found, n_separated = _estimate(result, options), passes.n_rows - problem.data.totals.nobs
         found = without_coefficients(found) if problem.exogenous == (0,) else found
         messages = [*dropped_warnings(problem, found.dropped), *passes.incidental_bias(problem)]
+        messages += [_SEPARATED_BY_EFFECTS] * result.separated
     else:
         record, result = _fit_plain(job, family, limits, options)
         problem, found = result.solution.problem, _estimate(result, options)
@@ -168,7 +174,8 @@ def _fit_plain(job: Job, family: Family, limits: Limits, options: FitOptions) ->
     )
     record, coding = _record(job, tally, empty), coding_matrix(model.columns, width)
     passes = _Passes(job, family, record, model, coding, pilot.constants, sample, options.cov != "classical")
-    start = Point(params_of(maximise(_OnSample(passes, sample), None, limits).solution)) if whole else None
+    in_memory = replace(limits, max_passes=None)  # steps on the sample read nothing
+    start = Point(params_of(maximise(_OnSample(passes, sample), None, in_memory).solution)) if whole else None
     result = maximise(
         passes, start or passes.pilot(), limits, job.dataset.reads.passes,
         near=whole, fallback=None if whole else passes.null_model(),

@@ -5,6 +5,7 @@ Each evaluation is a pass. It gives the deviance at a point, and the least-squar
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -74,6 +75,7 @@ class Result:
     move: float  # what it did to the linear predictor
     gain: float  # what the solution adds to the evaluation's log-likelihood, to second order
     converged: bool
+    separated: bool = False  # some absorbed effects were still on their way to infinity
 
 
 def params_of(solution: Solution) -> np.ndarray:
@@ -96,6 +98,7 @@ def maximise(
     first: Solution | None = None
     best, bound = fallback or (None, np.inf)
     move, step, scored, same_rows = np.inf, np.zeros(0), near, False
+    drifts: list[float] = []
     for iteration in range(1, limits.max_iterations + 1):
         last = limits.max_passes is not None and passes_made + iteration >= limits.max_passes
         here = passes.evaluate(point, scored or last)
@@ -122,9 +125,10 @@ def maximise(
         converged = move < limits.tolerance or (earlier <= move < 1e-4 and decrement < 1e-16 * weight)
         if not passes.lookahead:
             if scored or last:
-                return Result(solution, here, earlier_step, earlier, decrement / 2, scored)
+                return Result(solution, here, earlier_step, earlier, decrement / 2, scored, _creeps(drifts))
             # The effects' next step is about half the square of their last, which the deviance shows.
             drift = abs(bound - here.deviance) / 2 / weight if passes.settled else np.inf
+            drifts.append(drift)
             move, converged = max(move, drift), converged and drift < max(limits.tolerance, 1e-10)
         elif last or (scored and converged):
             return Result(solution, here, step, move, decrement / 2, converged)
@@ -150,6 +154,12 @@ def _moves(first: Solution, step: np.ndarray) -> np.ndarray:
     spread = np.linalg.norm(rows[1:, x], axis=0) / abs(rows[0, 0])  # the constant lies in the first row alone
     dummy = np.isclose(np.sum(rows[:, x] ** 2, axis=0), rows[0, 0] * rows[0, x], rtol=1e-9, atol=0)
     return np.abs(step) * np.where(dummy & (x != 0), 1, spread)
+
+
+def _creeps(drifts: Sequence[float]) -> bool:
+    """Near a maximum the gains shrink quadratically. Under separation each is about 1/e of the last."""
+    last = drifts[-3:]
+    return len(last) == 3 and all(0.25 * before < after < 0.5 * before for before, after in pairwise(last))
 
 
 def _has_vanished(first: Solution, step: np.ndarray, decrement: float) -> bool:

@@ -43,7 +43,7 @@ def average_effects(fit: Regression, data: Any, options: Options) -> tuple[list[
     check_rows_left(partial)
 
     sums, shown, recoded = partial.state, [], []
-    discrete = sums.others == 0
+    discrete = (sums.others == 0) & _were_dummies(fit)
     table = np.where(discrete[:, None], sums.change, sums.derivative) / sums.weight
     for term, at in places.items():
         levels = any(basis.cells[cell].levels for cell in columns[names[at[0]]].positions)
@@ -68,3 +68,10 @@ def average_effects(fit: Regression, data: Any, options: Options) -> tuple[list[
     covariance = gradient @ found.covariance @ gradient.T
     estimate = replace(found, params=effects, covariance=covariance, df=found.df[shown])
     return [names[at] for at in shown], discrete[shown].tolist(), estimate
+
+
+def _were_dummies(fit: Regression) -> np.ndarray:
+    """Which regressors equalled their squares in the fit. A count may happen to be 0 or 1 in the rows averaged."""
+    rows = fit.problem.data.rows
+    columns = rows[:, [fit.problem.names.index(name) for name in fit.coefficients]]
+    return np.isclose(np.sum(columns**2, axis=0), rows[:, 0] @ columns, rtol=1e-9, atol=0)
