@@ -110,8 +110,10 @@ def table(fits: Fit | Iterable[Fit | Fits] | Mapping[Any, Fit], *, stars: bool =
     for each in fits if isinstance(fits, Iterable) and not isinstance(fits, Mapping) else [fits]:
         pairs += each.items() if isinstance(each, Mapping) else [(f"({len(pairs) + 1})", each)]
     if not pairs or not all(isinstance(fit, Fit) for _, fit in pairs):
+        wrong = [f" {label!r} is a {type(fit).__name__}." for label, fit in pairs if not isinstance(fit, Fit)]
         raise SketchError(
             "table takes one or more fits: a Fits, a list of them, or a dict from label to Fit."
+            + "".join(wrong[:1])
         )
     labels = [", ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label, _ in pairs]
     return comparison(labels, [fit._regression for _, fit in pairs], [fit.tidy() for _, fit in pairs], stars)

@@ -16,6 +16,7 @@ _PLACE = "{options}"
 _PYFIXEST_OPTIONS = {
     "weights_type": "For counts of repeated rows, write weight_kind='frequency'. Weights are otherwise analytic.",
     "fixef_rm": "Singletons are always dropped, and n_singletons counts them.",
+    "split": "Only feols splits. Fit each level in turn, with filters=.",
     "ssc": "The small-sample corrections are always fixest's defaults.",
     "drop_intercept": "Write '- 1' in the formula.",
     **dict.fromkeys(("lean", "copy_data", "store_data"), "A fit keeps none of its rows. Leave it out."),

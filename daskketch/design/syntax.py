@@ -98,6 +98,7 @@ _OTHER_SPELLINGS: Mapping[str, str] = {
     **dict.fromkeys(
         ("sw", "sw0", "csw", "csw0"), "Stepwise formulas are not available. Fit each model in turn."
     ),
+    "offset": "Give feglm or fepois the option offset=, as in offset='np.log(exposure)'.",
     "sunab": "Interact the cohorts with time yourself, as in i(time, C(cohort), ref=-1).",
     "relevel": "Write i(x, ref=level), or C(x, contr.treatment(level)).",
     "i": "Write i() as a term of its own, not inside another function.",

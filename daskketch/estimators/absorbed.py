@@ -249,11 +249,16 @@ def check_variation(problem: Problem, varies: np.ndarray) -> None:
 def dropped_warnings(problem: Problem, dropped: Sequence[int]) -> list[str]:
     absorbed = [at for at in dropped if not problem.data.rows[:, at].any()]
     reasons = (
-        (absorbed, "does not vary within the levels of the effects"),
-        ([at for at in dropped if at not in absorbed], "is collinear with the effects and the other terms"),
+        (absorbed, ("does", "do"), "not vary within the levels of the effects"),
+        (
+            [at for at in dropped if at not in absorbed],
+            ("is", "are"),
+            "collinear with the effects and the other terms",
+        ),
     )
     return [
-        f"{listing(problem.names[at] for at in columns)} {reason}, and was dropped."
-        for columns, reason in reasons
+        f"{listing(problem.names[at] for at in columns)} {verbs[len(columns) > 1]} {reason}, "
+        f"and {'were' if len(columns) > 1 else 'was'} dropped."
+        for columns, verbs, reason in reasons
         if columns
     ]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import pandas as pd
 
 from daskketch.design.effects import absorbed_effects
+from daskketch.errors import listing
 from daskketch.estimators.regression import Regression
 from daskketch.report import numbers
 from daskketch.report.content import Content, Table
@@ -30,6 +31,11 @@ def comparison(
         [name, *(each[name] for each in facts)] for name in facts[0] if any(each[name] for each in facts)
     ]
     notes = ["Standard errors are in parentheses." + " * p < 0.05, ** p < 0.01, *** p < 0.001." * stars]
+    notes += [
+        f"{label}: collinear, and dropped: {listing(fit.names[at] for at in fit.estimate.dropped)}."
+        for label, fit in zip(labels, fits, strict=True)
+        if fit.estimate.dropped and not fit.absorbed  # with absorbed effects, a warning says so
+    ]
     warnings = [
         f"{', '.join(label for label, fit in zip(labels, fits, strict=True) if message in fit.estimate.warnings)}: "
         + message

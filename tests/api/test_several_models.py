@@ -133,3 +133,11 @@ def test_the_command(data, tmp_path):
     fits = dsk.feols("y + z ~ x | firm", data, split="kind")
     assert result.stdout.strip() == str(fits.summary()).strip()
     np.testing.assert_allclose(pd.read_csv(tidy).estimate, fits.tidy().estimate)
+
+
+def test_the_table_names_what_a_model_dropped():
+    data = worker_panel(50, 10).dropna().assign(half=lambda frame: frame.x > 0)
+    fits = dsk.feols("y ~ half + z", data, split="half")
+    assert "True: collinear, and dropped: 'half" in fits.summary().as_text()
+    with pytest.raises(dsk.SketchError, match="'all' is a Fits"):
+        dsk.table({"all": fits})
