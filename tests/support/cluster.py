@@ -2,6 +2,7 @@
 
 from contextlib import contextmanager
 
+import dask
 from distributed import Client, LocalCluster, SchedulerPlugin
 
 from daskketch.cli.demo import ON_LOOPBACK
@@ -12,6 +13,8 @@ def process_cluster(n_workers=2, **options):
     """A client that is not Dask's default, so that only those who are handed it use it."""
     settings = {"threads_per_worker": 1, "memory_limit": "2GiB", **options}
     with (
+        # Otherwise a worker that is killed twice may be given up: Dask looks for it 15 s after the first time.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1d"}),
         LocalCluster(n_workers=n_workers, **ON_LOOPBACK, **settings) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
