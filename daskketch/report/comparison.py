@@ -12,12 +12,13 @@ from daskketch.report.content import Content, Table
 from daskketch.report.summary import Summary
 
 _STARS = (0.05, 0.01, 0.001)
+_SHOWN = ["estimate", "std_error", "p_value"]
 
 
 def comparison(
     labels: Sequence[str], fits: Sequence[Regression], tidies: Sequence[pd.DataFrame], stars: bool
 ) -> Summary:
-    cells = [_cells(tidy[fit.shown], stars) for fit, tidy in zip(fits, tidies, strict=True)]
+    cells = _cells([tidy[fit.shown] for fit, tidy in zip(fits, tidies, strict=True)], stars)
     rows = [
         [name * (1 - line), *(each.get(name, ("", ""))[line] for each in cells)]
         for name in dict.fromkeys(name for each in cells for name in each)
@@ -25,9 +26,13 @@ def comparison(
     ]
     facts = [_facts(fit) for fit in fits]
     effects = [_effects(fit) for fit in fits]
-    for name in dict.fromkeys(name for each in effects for name in each):
-        rows.append([f"Effects: {name}", *("yes" if name in each else "no" for each in effects)])
-    rows += [
+    footer = [
+        [f"Effects: {name}", *("yes" if name in each else "no" for each in effects)]
+        for name in dict.fromkeys(name for each in effects for name in each)
+    ]
+    if all(fit.method == "exact" for fit in fits):
+        facts = [each | {"Method": ""} for each in facts]
+    footer += [
         [name, *(each[name] for each in facts)] for name in facts[0] if any(each[name] for each in facts)
     ]
     notes = ["Standard errors are in parentheses." + " * p < 0.05, ** p < 0.01, *** p < 0.001." * stars]
@@ -41,17 +46,18 @@ def comparison(
         + message
         for message in dict.fromkeys(message for fit in fits for message in fit.estimate.warnings)
     ]
-    return Summary(
-        Content("Regression Results", tables=[Table(["", *labels], rows)], notes=notes, warnings=warnings)
-    )
+    table = Table(["", *labels], rows, footer)
+    return Summary(Content("Regression Results", tables=[table], notes=notes, warnings=warnings))
 
 
-def _cells(tidy: pd.DataFrame, stars: bool) -> dict[str, tuple[str, str]]:
-    spelled = numbers.estimates(tidy[["estimate", "std_error"]].to_numpy().tolist())
-    return {
-        name: (estimate + "*" * stars * sum(p < level for level in _STARS), f"({error})")
-        for name, (estimate, error), p in zip(tidy.index, spelled, tidy["p_value"], strict=True)
-    }
+def _cells(tidies: Sequence[pd.DataFrame], stars: bool) -> list[dict[str, tuple[str, str]]]:
+    """Each fit's estimates and standard errors by name, all with the same number of decimals."""
+    rows = [(column, *row) for column, tidy in enumerate(tidies) for row in tidy[_SHOWN].itertuples()]
+    spelled = numbers.estimates((estimate, error) for _, _, estimate, error, _ in rows)
+    cells: list[dict[str, tuple[str, str]]] = [{} for _ in tidies]
+    for (column, name, _, _, p), (estimate, error) in zip(rows, spelled, strict=True):
+        cells[column][name] = (estimate + "*" * stars * sum(p < level for level in _STARS), f"({error})")
+    return cells
 
 
 def _effects(fit: Regression) -> list[str]:
@@ -67,7 +73,7 @@ def _facts(fit: Regression) -> dict[str, str]:
     return {
         "Dep. Variable": fit.response,
         "Model": fit.model,
-        "Method": "" if fit.method == "exact" else fit.method,
+        "Method": fit.method,
         "Errors": f"by {clusters}" if fit.covariance == "cluster" else fit.covariance,
         "Observations": f"{fit.record.compressed.totals.nobs:,}",
         "R-squared": spelled(None if fit.likelihood or fit.record.effects else fit.estimate.rsquared),

@@ -13,6 +13,7 @@ class Table:
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    footer: Sequence[Sequence[str]] = ()  # below a rule: what describes each of several fits
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ _STYLE = """<style>
 div.dsk table {width: 100%; margin: 0; border: 0; border-bottom: 1px solid; border-collapse: collapse;
   table-layout: auto; font-size: inherit; color: inherit}
 div.dsk table:last-of-type {border-bottom: 2px solid}
+div.dsk table tbody + tbody {border-top: 1px solid #8888}
 div.dsk table tbody tr:nth-child(n) {background: none}
 div.dsk table :is(th, td) {padding: .15em .6em; border: 0; font-weight: normal; text-align: right;
   vertical-align: top; white-space: pre}
@@ -54,6 +55,10 @@ def _row_cells(cells: Sequence[str]) -> str:
 
 def _table(table: Table) -> str:
     header = "".join(f'<th scope="col">{for_html(cell)}</th>' for cell in table.header)
-    signed = [(name, *(_SIGN.sub("−", cell) for cell in cells)) for name, *cells in table.rows]
-    body = "\n".join(f"<tr>{_row_cells(row)}</tr>" for row in signed)
-    return f"<table><thead><tr>{header}</tr></thead><tbody>\n{body}\n</tbody></table>"
+    bodies = "".join(_body(rows) for rows in (table.rows, table.footer) if rows)
+    return f"<table><thead><tr>{header}</tr></thead>{bodies}</table>"
+
+
+def _body(rows: Sequence[Sequence[str]]) -> str:
+    signed = [(name, *(_SIGN.sub("−", cell) for cell in cells)) for name, *cells in rows]
+    return "\n".join(["<tbody>", *(f"<tr>{_row_cells(row)}</tr>" for row in signed), "</tbody>"])

@@ -6,20 +6,19 @@ from collections.abc import Iterable
 from daskketch.report.content import Content, Table
 from daskketch.report.escape import for_latex
 
-_NUMBER = re.compile(r"(\(?-?[\d.]+)(?:e([+-]\d+))?(\)?)(\**)")
+_NUMBER = re.compile(r"(\(?-?\d[\d.,]*)(?:e([+-]\d+))?(\)?)(\**)")
 
 
-def as_latex(content: Content) -> str:
+def as_latex(content: Content, title: bool = True) -> str:
     blocks = []
     if content.pairs:
         blocks.append(("lrlr", [_row(map(for_latex, (*a, *b))) for a, b in content.pairs]))
     if content.details:
         blocks.append((r"lp{0.7\linewidth}", [_row(map(for_latex, fact)) for fact in content.details]))
     blocks += map(_table, content.tables)
-    lines = [
-        r"\begin{flushleft}\small\setlength{\tabcolsep}{3pt}",
-        rf"\centerline{{\textbf{{{for_latex(content.title)}}}}}\smallskip",
-    ]
+    lines = [r"\begin{flushleft}\small\setlength{\tabcolsep}{3pt}"]
+    if title:
+        lines += [rf"{{\centering\textbf{{{for_latex(content.title)}}}\par}}\nopagebreak\smallskip"]
     for number, (columns, rows) in enumerate(blocks, 1):
         lines += [rf"\begin{{tabular*}}{{\linewidth}}{{@{{\extracolsep{{\fill}}}}{columns}@{{}}}}"]
         lines += [r"\toprule" if number == 1 else r"\midrule", *rows]
@@ -31,8 +30,10 @@ def as_latex(content: Content) -> str:
 
 
 def _table(table: Table) -> tuple[str, list[str]]:
-    rows = [_row([for_latex(name), *map(_number, cells)]) for name, *cells in table.rows]
-    return "l" + "r" * (len(table.header) - 1), [_row(map(for_latex, table.header)), r"\midrule", *rows]
+    lines = [_row(map(for_latex, table.header))]
+    for rows in filter(None, (table.rows, table.footer)):
+        lines += [r"\midrule", *(_row([for_latex(name), *map(_number, cells)]) for name, *cells in rows)]
+    return "l" + ("c" if table.footer else "r") * (len(table.header) - 1), lines
 
 
 def _number(cell: str) -> str:
@@ -41,7 +42,8 @@ def _number(cell: str) -> str:
         return for_latex(cell)
     power = rf"{{\times}}10^{{{int(found[2])}}}" if found[2] else ""
     stars = f"{'{}' * bool(power)}^{{{found[4]}}}" if found[4] else ""
-    return f"${found[1]}{power}{found[3]}{stars}$"
+    digits = found[1].replace(",", "{,}")  # a bare comma takes a space after it
+    return f"${digits}{power}{found[3]}{stars}$"
 
 
 def _row(cells: Iterable[str]) -> str:

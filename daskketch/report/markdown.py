@@ -13,7 +13,7 @@ def as_markdown(content: Content) -> str:
     blocks = [f"**{_text(content.title)}**"]
     if facts := [*content.left, *content.right, *content.details]:
         blocks.append(_table(["", ""], facts))
-    blocks += [_table(table.header, table.rows) for table in content.tables]
+    blocks += [_table(table.header, [*table.rows, *table.footer]) for table in content.tables]
     blocks += [*map(_text, content.notes), *(f"**Warning.** {_text(each)}" for each in content.warnings)]
     return "\n\n".join(blocks) + "\n"
 

@@ -25,9 +25,9 @@ class Summary:
         """A fragment with its own styles."""
         return as_html(self._content)
 
-    def as_latex(self) -> str:
-        """Tables for the body of a document. They need the package booktabs."""
-        return as_latex(self._content)
+    def as_latex(self, *, title: bool = True) -> str:
+        """Tables for the body of a document. They need booktabs. `title=False` suits a float with a caption."""
+        return as_latex(self._content, title)
 
     def __repr__(self) -> str:
         return self.as_text()

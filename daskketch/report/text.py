@@ -28,8 +28,10 @@ def as_text(content: Content) -> str:
         lines += _wrapped(label.ljust(indent), value, total)
     if pairs or details:
         lines.append("=" * total)
-    for grid in grids:
+    for table, grid in zip(content.tables, grids, strict=True):
         header, *rows = _aligned(grid, total)
+        if table.rows and table.footer:
+            rows.insert(len(table.rows), "-" * total)
         lines += [header, "-" * total, *rows, "=" * total]
     for heading, messages in (("Notes:", content.notes), ("Warnings:", content.warnings)):
         lines += ["", heading] if messages else []
@@ -53,7 +55,16 @@ def _wrapped(lead: str, text: str, total: int) -> list[str]:
 
 
 def _cells(table: Table) -> list[list[str]]:
-    return [[for_terminal(cell) for cell in row] for row in (table.header, *table.rows)]
+    grid = [[for_terminal(cell) for cell in row] for row in (table.header, *table.rows, *table.footer)]
+    if not table.footer:
+        return grid
+    # Stars and closing parentheses hang to the right, so that the digits of a column line up.
+    for column in range(1, len(table.header)):
+        marks = [len(row[column]) - len(row[column].rstrip("*)")) for row in table.rows]
+        most = max(marks, default=0)
+        for row, own in zip(grid, [0, *marks, *[0] * len(table.footer)], strict=True):
+            row[column] += " " * (most - own)
+    return grid
 
 
 def _widths(grid: Sequence[Sequence[str]]) -> list[int]:
