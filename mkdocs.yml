@@ -59,6 +59,7 @@ nav:
       - deploy.md
   - Explanations:
       - inference.md
+      - coverage.md
       - moments.md
       - methods.md
       - absorbing.md
