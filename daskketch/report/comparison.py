@@ -56,7 +56,7 @@ def _cells(tidies: Sequence[pd.DataFrame], stars: bool) -> list[dict[str, tuple[
     spelled = numbers.estimates((estimate, error) for _, _, estimate, error, _ in rows)
     cells: list[dict[str, tuple[str, str]]] = [{} for _ in tidies]
     for (column, name, _, _, p), (estimate, error) in zip(rows, spelled, strict=True):
-        cells[column][name] = (estimate + "*" * stars * sum(p < level for level in _STARS), f"({error})")
+        cells[column][str(name)] = (estimate + "*" * stars * sum(p < level for level in _STARS), f"({error})")
     return cells
 
 
