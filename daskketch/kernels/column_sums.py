@@ -7,6 +7,8 @@ import numpy as np
 
 from daskketch.kernels.jit import kernel
 
+_FEW_LEVELS = 256
+
 
 @kernel(fastmath={"reassoc", "contract"})
 def of_column(
@@ -30,15 +32,20 @@ def of_dummies(
     codes: np.ndarray, size: int, keep: np.ndarray | None, response: np.ndarray | None
 ) -> np.ndarray:
     """`of_levels` without values or weights, whose sums are then counts."""
-    counts, cross = np.zeros(size, np.int64), np.zeros(size)
+    # Neighbouring rows take turns among four sums, so that a run of one level does not wait on one address.
+    last = 3 if size <= _FEW_LEVELS else 0
+    sums = np.zeros((last + 1, size, 2))
     for i in range(len(codes)):
-        code = np.uint32(codes[i])
-        counts[code] += 1 if keep is None else keep[i]
-        if response is not None:
-            cross[code] += response[i]
-    table = np.empty((size, 3))
-    for at in range(size):
-        table[at, 0], table[at, 1], table[at, 2] = counts[at], counts[at], cross[at]
+        turn, code = np.uint32(i & last), np.uint32(codes[i])
+        count = sums[turn, code, 0] + (1 if keep is None else keep[i])
+        cross = sums[turn, code, 1] + (0.0 if response is None else response[i])
+        sums[turn, code, 0], sums[turn, code, 1] = count, cross
+    table = np.zeros((size, 3))
+    for turn in range(len(sums)):
+        for at in range(size):
+            table[at, 0] += sums[turn, at, 0]
+            table[at, 1] += sums[turn, at, 0]
+            table[at, 2] += sums[turn, at, 1]
     return table
 
 

@@ -7,7 +7,7 @@ from daskketch.kernels.hashing import draw
 from daskketch.kernels.jit import kernel
 
 SPARE_BUCKETS = 16  # several, so that a run of dropped rows does not wait on one address
-_AHEAD = 48  # rows
+_RUN = 128  # rows whose sums are fetched together
 _LONG_ROW, _PREFETCHED_BYTES = 64, 1024
 _HALF = np.uint64(32)
 
@@ -71,15 +71,17 @@ def add_coded(
     values: np.ndarray | None,
 ) -> None:
     flat, starts = sums.reshape(-1), (slots * sums.shape[1]).astype(np.uint64)
-    origin, last = np.int64(flat.ctypes.data), len(buckets) - 1
-    for i in range(len(buckets)):
-        later = np.uint64(min(i + _AHEAD, last))  # the sums of many levels are far larger than the cache
-        prefetch(origin + flat.itemsize * np.int64(starts[np.uint32(codes[later])] + buckets[later]))
-        at = starts[np.uint32(codes[i])] + buckets[i]
-        if values is None:
-            flat[at] += signs[i]
-        else:
-            flat[at] += signs[i] * np.float64(values[i])
+    origin, places = np.int64(flat.ctypes.data), np.empty(_RUN, np.uint64)
+    for low in range(0, len(buckets), _RUN):
+        first, count = np.uint64(low), np.uint64(min(_RUN, len(buckets) - low))
+        for i in range(count):  # the sums of many levels are far larger than the cache
+            places[i] = starts[np.uint32(codes[first + i])] + buckets[first + i]
+            prefetch(origin + flat.itemsize * np.int64(places[i]))
+        for i in range(count):
+            if values is None:
+                flat[places[i]] += signs[first + i]
+            else:
+                flat[places[i]] += signs[first + i] * np.float64(values[first + i])
 
 
 @kernel
