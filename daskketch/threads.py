@@ -1,31 +1,77 @@
-"""Keeps BLAS to one thread while tasks run, since Dask already supplies a thread for each core."""
+"""Sharing the cores between our own threads and BLAS's."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, Generic, TypeVar
 
-_lock = threading.Lock()
-_limits: list[Any] = []  # one entry for each holder; the first one's can restore the original
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_WORTH_THREADS = 1 << 15  # values in an item
+
+
+def process_wide(
+    setting: Callable[[], AbstractContextManager[Any]],
+) -> Callable[[], AbstractContextManager[None]]:
+    """For a setting that holds in the whole process: the first thread to enter makes it, and the last undoes it."""
+    lock, undo, holders = threading.Lock(), ExitStack(), 0
+
+    @contextmanager
+    def held() -> Iterator[None]:
+        nonlocal holders
+        with lock:
+            if not holders:
+                undo.enter_context(setting())
+            holders += 1
+        try:
+            yield
+        finally:
+            with lock:
+                holders -= 1
+                if not holders:
+                    undo.close()
+
+    return held
 
 
 @cache
-def _controller() -> Any:
+def _blas() -> Any:
     import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """The cap holds for the whole process, so the last thread to leave lifts it."""
-    with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _lock:
-            if limit := _limits.pop():
-                limit.restore_original_limits()
+@process_wide
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """For work that already has a thread on each core."""
+    return _blas().limit(limits=1)
+
+
+def map_threads(function: Callable[[Item], Result], items: Sequence[Item], values: int) -> list[Result]:
+    """The function of each item, where an item holds about so many values.
+
+    BLAS's threads speed up only the matrix products, so items take their place if there are enough to go round.
+    """
+    threads = 1
+    if values >= _WORTH_THREADS:
+        threads = max((library["num_threads"] for library in _blas().info()), default=1)
+    if not 1 < threads <= 2 * len(items) - 2:
+        return [function(item) for item in items]
+    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(function, items))
+
+
+class cached(Generic[Result]):
+    """`functools.cached_property` without its lock, which before Python 3.12 is shared by all instances."""
+
+    def __init__(self, method: Callable[[Any], Result]) -> None:
+        self.method, self.__doc__ = method, method.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Result:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return vars(instance).setdefault(self.method.__name__, self.method(instance))

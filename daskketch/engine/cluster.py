@@ -10,10 +10,11 @@ from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from distributed import KilledWorker, Reschedule, get_worker, rejoin, secede
+from distributed import KilledWorker, LocalCluster, Reschedule, get_worker, rejoin, secede
 from distributed.comm import CommClosedError
 
 from daskketch._version import __version__
+from daskketch.engine.allocator import reusing_memory
 from daskketch.engine.preflight import Preflight, check_version
 from daskketch.engine.progress import Progress
 from daskketch.engine.tasks import Link, Work
@@ -42,7 +43,8 @@ class _WorkerLink(Link):
         _task.labels, _task.reported = set(), time.monotonic()
         try:
             check_version(__version__, "", "a worker that joined later", self.version)
-            result = task(*inputs)
+            with reusing_memory():
+                result = task(*inputs)
         except SketchError as error:
             self._send(error=str(error))
             return _Failure(str(error))
@@ -104,13 +106,18 @@ class Session:
                     if time.monotonic() > checked + _SECONDS_BETWEEN_CHECKS:
                         self.preflight.check_workers(client, client.nthreads(), ", which joined later")
                         checked = time.monotonic()
-                result = _Failure(errors[0]) if errors else future.result()
+                result = _Failure(errors[0]) if errors else client.gather(future, direct=_direct(client))
         finally:
             del self._listeners[token]
             future.release()  # after a mistake or Ctrl-C, this cancels all tasks that are left
         if isinstance(result, _Failure):
             raise SketchError(result.message)
         return result
+
+
+def _direct(client: Any) -> bool | None:
+    """A result need not pass through the scheduler where the workers are sure to be within reach."""
+    return True if client.direct_to_workers is None and isinstance(client.cluster, LocalCluster) else None
 
 
 @contextmanager

@@ -101,7 +101,7 @@ class Dataset:
             spans = plan.cut(parts, threads, work.state_bytes)
         # Levels may be far more numerous than guessed, and then a sum must hold as few accumulators as it can.
         guessed = any(fold.expected_width > fold.least_width for fold in work.folds)
-        return build_tree(work, parts, spans, 2 if guessed else plan.fan_in(work.state_bytes))
+        return build_tree(work, parts, spans, threads, 2 if guessed else plan.fan_in(work.state_bytes))
 
     def survey(self, request: Request) -> list[RowGroup]:
         """The row groups that a pass would read, from the footers alone."""

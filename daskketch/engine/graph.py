@@ -17,8 +17,8 @@ import pandas as pd
 import pyarrow as pa
 from dask.delayed import Delayed
 
-from daskketch.engine.blas import one_blas_thread
 from daskketch.engine.envelope import Envelope
+from daskketch.threads import one_blas_thread
 
 _PARTITION_BYTES = 256 << 20
 _WORTH_A_THREAD = 4 << 20

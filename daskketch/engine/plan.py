@@ -42,6 +42,14 @@ def fan_in(state_bytes: int) -> int:
     return min(8, max(2, _HELD_BY_A_SUM // max(state_bytes, 1)))
 
 
+def may_share_input(spans: Sequence[range] | None, threads: int) -> bool:
+    """Whether the tasks may take what they have in common from one task, in place of each carrying a copy.
+
+    Up to twice as many tasks as threads, Dask would run them all on the worker that holds that input.
+    """
+    return spans is None or len(spans) > 2 * threads
+
+
 def _work(parts: Sequence[Part]) -> np.ndarray:
     return np.array([part.nbytes + _OPENING_BYTES for part in parts], np.int64)
 

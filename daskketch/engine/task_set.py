@@ -47,7 +47,7 @@ class TaskSet:
         """One pass, which gives each fold what `run_with_heads` does."""
         dataset, graph = self.dataset, self.graph
         work = Work(folds, dataset.source.reader(self.request), False, None)
-        shared = graph.share(work)
+        shared = graph.share(work) if plan.may_share_input(self.spans, graph.threads) else work
         if self.spans is None:
             inputs = [([replace(part, address=None)], part.address) for part in self.parts]
         else:

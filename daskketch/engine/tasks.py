@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from daskketch.engine.blas import one_blas_thread
 from daskketch.engine.checkpoint import SavedPass
 from daskketch.engine.envelope import Envelope
+from daskketch.engine.plan import may_share_input
 from daskketch.reductions.fold import Fold, Partial, fold_pieces
 from daskketch.sources.base import Part, Piece, Reader
+from daskketch.threads import one_blas_thread
 
 _MOST_UNREAD = 16 << 20
 
@@ -107,12 +108,16 @@ class _Task:
             return work.link.run(partial(self.method, work, *self.arguments), *inputs)
 
 
-def build_tree(work: Work, parts: Sequence[Part], spans: Sequence[range] | None, fan_in: int) -> Any:
+def build_tree(
+    work: Work, parts: Sequence[Part], spans: Sequence[range] | None, threads: int, fan_in: int
+) -> Any:
     """The Dask task of the whole result. Without `spans`, each part's address is the task of its block."""
     from dask import delayed
 
     token = uuid.uuid4().hex  # random, since a digest of the arguments would be one of the credentials too
-    shared = delayed(Envelope(work, repr(work)), name=f"daskketch-plan-{token}", traverse=False)
+    shared = Envelope(work, repr(work))
+    if may_share_input(spans, threads):
+        shared = delayed(shared, name=f"daskketch-plan-{token}", traverse=False)
 
     def node(kind: str, place: tuple[int, ...], task: _Task, *inputs: Any) -> Any:
         call = delayed(Envelope(task, repr(task)), name=f"daskketch-{kind}", traverse=False)

@@ -86,6 +86,18 @@ def test_the_tree_is_summed_as_it_goes(folder, tmp_path, cluster_client, formula
     assert watcher.most_held < 128 / 3
 
 
+@pytest.mark.usefixtures("small_tasks")
+@pytest.mark.parametrize("files", [2, 4, 8])
+@pytest.mark.parametrize(("fit", "formula"), [(dsk.ols, "y ~ x"), (dsk.feols, "y ~ x | kind")])
+def test_every_worker_is_given_some_of_a_few_tasks(folder, tmp_path, cluster_client, fit, formula, files):
+    for number in range(files):
+        (tmp_path / f"{number}.parquet").symlink_to(folder / "01.parquet")
+    with watching(cluster_client) as watcher:
+        fit(formula, tmp_path, client=cluster_client, **(SIZES if fit is dsk.ols else {}))
+    readers = [worker for key, worker in watcher.assigned.items() if "daskketch-read" in str(key)]
+    assert set(readers[:files]) == set(cluster_client.nthreads())
+
+
 def test_tiny_blocks_share_an_accumulator(cluster_client, monkeypatch):
     from daskketch.reductions.sketches.countsketch import CountSketch
 

@@ -25,13 +25,16 @@ class _Watcher(SchedulerPlugin):
     name = "watcher"
 
     def __init__(self):
-        self.keys, self.held, self.most_held = [], set(), 0
+        self.keys, self.held, self.most_held, self.assigned = [], set(), 0, {}
 
     def update_graph(self, scheduler, *, tasks, **others):
+        self.scheduler = scheduler
         self.keys += tasks
 
     def transition(self, key, start, finish, *arguments, **others):
         (self.held.add if finish == "memory" else self.held.discard)(key)
+        if finish == "processing":  # where a task was sent first, before any was stolen
+            self.assigned.setdefault(key, self.scheduler.tasks[key].processing_on.address)
         self.most_held = max(self.most_held, len(self.held))
 
     @property
@@ -41,7 +44,7 @@ class _Watcher(SchedulerPlugin):
 
 @contextmanager
 def watching(client):
-    """Gives the `keys` of the tasks that are submitted, the `passes` among them, and the `most_held` results."""
+    """Gives the submitted `keys`, their `assigned` workers, the `passes` among them, and the `most_held` results."""
     scheduler, watcher = client.cluster.scheduler, _Watcher()
     scheduler.add_plugin(watcher)
     try:
