@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from daskketch.inference.linalg import (
     invert,
     triangle,
 )
+from daskketch.threads import cached
 
 ROUNDING = 1e-13  # of a column's norm about its mean: what the factorisations can lose
 OFFSET_ROUNDING = 5e-15  # of its norm before centring: what a value loses when written with 15 digits
@@ -99,7 +99,7 @@ class Block:
             gram=None,
         )
 
-    @cached_property
+    @cached
     def values(self) -> np.ndarray:
         return self.pieces[0] if len(self.pieces) == 1 else np.concatenate(self.pieces)
 
@@ -134,17 +134,17 @@ class Block:
         uncentred[0] -= self.means[:used] @ combination
         return uncentred
 
-    @cached_property
+    @cached
     def inverse(self) -> np.ndarray:
         return invert(self.factor)
 
-    @cached_property
+    @cached
     def raw_norms(self) -> np.ndarray:
         """At least each column's norm before centring, which is what its rounding error scales with."""
         norms = np.sqrt(column_squares(self.factor))
         return norms + np.abs(self.means) * norms[0]
 
-    @cached_property
+    @cached
     def tolerance(self) -> np.ndarray:
         """How much rounding error each column may hold."""
         data, spread = self.data, ROUNDING * np.sqrt(column_squares(self.factor))
@@ -175,7 +175,7 @@ class Block:
         columns = np.array(self.columns)[places]
         return Stored(self.data.rounding[columns] * self.raw_norms[places], self.data.source[columns])
 
-    @cached_property
+    @cached
     def regular(self) -> bool:
         """No column, the response included, is a combination of the others."""
         return has_full_rank(self.inverse, self.tolerance, self.stored())

@@ -1,13 +1,14 @@
 """OLS and 2SLS on one block of rows."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
 from daskketch.inference.blocks import Block, Model
 from daskketch.inference.linalg import cached_columns, column_squares, invert, ratio
+from daskketch.threads import Result, cached, map_threads
 
 # Pairs (L, c), with which a row a has the score Σ (a·L)(a·c): a sum of influences times residuals.
 Products = tuple[tuple[np.ndarray, np.ndarray], ...]
@@ -37,19 +38,19 @@ class BlockFit:
     def z(self) -> np.ndarray:
         return self.block.values[:, : len(self.rotation)]
 
-    @cached_property
+    @cached
     def residuals(self) -> np.ndarray:
         return self.block.values @ self.combination
 
-    @cached_property
+    @cached
     def rss(self) -> float:
         return float(self.residuals @ self.residuals)
 
-    @cached_property
+    @cached
     def bread(self) -> np.ndarray:
         return self.root @ self.root.T
 
-    @cached_property
+    @cached
     def loadings(self) -> np.ndarray:
         """(q, p), to turn any row of Z into its influence."""
         if self.rotation.shape == self.root.shape and np.array_equal(self.rotation[1:], self.root[1:]):
@@ -57,12 +58,12 @@ class BlockFit:
             return np.vstack([self.root @ self.rotation[0], self.bread[1:]])
         return self.rotation @ self.root.T
 
-    @cached_property
+    @cached
     def influence(self) -> np.ndarray:
         """X̂(X̂'X̂)⁻¹: a row moves β by its row of this, times its error."""
         return (self.loadings.T @ self.z.T).T
 
-    @cached_property
+    @cached
     def effective_rows(self) -> np.ndarray:
         data = self.block.data
         if data.scale is None or data.scale.min() >= 1:
@@ -98,6 +99,10 @@ def fit_block(block: Block, model: Model) -> BlockFit:
         params[0] += block.means[-1] - means @ params
         root[0] -= means @ root
     return BlockFit(model, block, params, combination, rotation, root)
+
+
+def map_fits(function: Callable[[BlockFit], Result], fits: Sequence[BlockFit]) -> list[Result]:
+    return map_threads(function, fits, fits[0].block.values.size)
 
 
 def scores_of(values: np.ndarray, products: Products) -> np.ndarray:

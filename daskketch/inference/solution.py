@@ -20,6 +20,7 @@ from daskketch.inference.identification import (
 from daskketch.inference.liml import liml
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import FitOptions
+from daskketch.threads import map_threads
 
 FEWEST_BANDS_IN_A_SKETCH = 4
 
@@ -52,12 +53,17 @@ def _least_squares(problem: Problem, options: FitOptions) -> Solution:
     spans = [slice(int(lo), int(hi)) for lo, hi in pairwise(data.bounds)]
     if options.combine == "stack":
         spans = [slice(None)]
-    blocks = [Block.of(data, model, span, len(spans)) for span in spans]
+
+    def block_of(span: slice) -> tuple[Block, bool]:
+        block = Block.of(data, model, span, len(spans))
+        return block, block.regular
+
+    blocks, regular = map(list, zip(*map_threads(block_of, spans, data.rows.size // len(spans)), strict=True))
     _check_size(problem, model, blocks)
 
     warnings: list[str] = []
     whole = None
-    if len(blocks) == 1 or not all(block.regular for block in blocks):
+    if len(blocks) == 1 or not all(regular):
         whole = Block.stack(blocks)
         found = _identify_or_refuse(problem, whole, model)
         if data.kind is SketchKind.MOMENTS:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from daskketch.compressed import Compressed, SketchKind
-from daskketch.inference.fits import BlockFit
+from daskketch.inference.fits import BlockFit, map_fits
 from daskketch.inference.linalg import ratio, weighted_gram
 from daskketch.inference.problem import Problem
 from daskketch.inference.results import FitOptions, Variance
@@ -31,7 +31,7 @@ from daskketch.inference.variance.base import (
 
 def projection_variance(problem: Problem, fits: Sequence[BlockFit], options: FitOptions) -> Variance:
     data = problem.data
-    sketch_variances = [sketch_variance(fit) for fit in fits]
+    sketch_variances = map_fits(sketch_variance, fits)
     full = homoskedastic_full(fits, sketch_variances)
     if data.kind is SketchKind.ORTHOGONAL:
         # Dobriban-Liu: the factor is 1 - mJ/n, with p taken from both. Independent sketches each see only m.
@@ -172,7 +172,9 @@ def _from_rows(
     if options.cov == "robust":
         # A bucket that holds a given row has that row's variance on top of the usual n/mJ rows'.
         crowding = 1 + len(problem.data.rows) / problem.data.totals.nrows
-        each = [robust_covariance(fit, robust_squares(fit, crowding * row_variance(fit))) for fit in fits]
+        each = map_fits(
+            lambda fit: robust_covariance(fit, robust_squares(fit, crowding * row_variance(fit))), fits
+        )
         total = of_mean(each)
         effective = np.sum([fit.effective_rows for fit in fits], axis=0)
         full = full_given_total(total.diagonal(), sketching_variance, full, effective)
