@@ -205,8 +205,8 @@ class _GroupPiece(_FilePiece):
         column = self._file.decode(self._decoder, self._group, name)
         if name not in self._places or not isinstance(column, pa.DoubleArray) or column.offset:
             return column
-        if self._buffer is None:
-            self._buffer = pa.allocate_buffer(8 * self.nrows * len(self._places))
+        if self._buffer is None:  # Arrow's own pool may keep the last row group's while it makes this one
+            self._buffer = pa.py_buffer(np.empty(self.nrows * len(self._places)))
         (validity, values), own = column.buffers(), self._buffer.slice(self._places[name], 8 * self.nrows)
         target = np.frombuffer(self._buffer, np.float64, self.nrows, self._places[name])
         target[:] = np.frombuffer(values, np.float64, self.nrows)
