@@ -8,7 +8,7 @@ from benchmarks import glm, panels
 from benchmarks.harness import Contender, Result
 from benchmarks.session import Session, duration, figure, gigabytes
 from benchmarks.suites.panels import ROWS, SAMPLE_ROWS
-from benchmarks.workloads import TRIPS, linked
+from benchmarks.workloads import TRIPS, Dataset, linked
 
 LOGIT_PEERS = {"glum": "logit_glum", "dask-glm": "logit_dask_glm", "statsmodels": "logit_statsmodels"}
 
@@ -64,6 +64,15 @@ def _panel(session: Session) -> None:
         session.timings(f"Several responses, {title}", results)
         one, five = results.values()
         session.goal(f"five responses over one, {title}", five.seconds / one.seconds, most=2)
+
+    decodes = {
+        name: Contender(
+            "benchmarks.decoding:local",
+            {"data": Dataset(inputs["data"].folder, (*panels.REGRESSORS, *glm.RESPONSES[1:count]))},
+        )
+        for name, count in (("one response", 1), ("five", 5))
+    }
+    session.timings("The bare decode of the columns, without effects", session.race("decode", decodes))
 
 
 def _ours(fit: str, inputs: dict[str, Any]) -> Contender:

@@ -17,7 +17,7 @@ from daskketch.absorption.projection import Demeaned, Projection
 from daskketch.absorption.tables import Block, count_variables, cross_products
 from daskketch.absorption.tasks import Graph, Task
 from daskketch.kernels.jit import frozen
-from daskketch.kernels.levels import add_rows, match_clusters
+from daskketch.kernels.levels import add_moments, add_rows, add_scores, match_clusters
 
 Keyed = tuple[np.ndarray, np.ndarray]  # keys, and a value or a row of values for each
 
@@ -55,7 +55,8 @@ class ScoreGatherer:
     """Demeans blocks, and adds them to one task's totals.
 
     Each column of `residuals` combines the demeaned columns into a residual. `surely_nested` has a row for each
-    effect, and a column for each of the first groupings, which are the cluster variables themselves.
+    effect, and a column for each of the first groupings, which are the cluster variables themselves. The
+    responses lead the columns. No sandwich needs their own scores, so their part of each meat stays zero.
     """
 
     def __init__(
@@ -66,7 +67,7 @@ class ScoreGatherer:
         surely_nested: np.ndarray,
         n_responses: int = 1,
     ) -> None:
-        self.projection, self.residuals = projection, residuals
+        self.projection, self.residuals, self.n_responses = projection, residuals, n_responses
         width, n_residuals = residuals.shape
         self.nobs, self.cross, self.response_moments = (
             0,
@@ -75,7 +76,7 @@ class ScoreGatherer:
         )
         self.meats = np.zeros((max(n_groupings, 1), n_residuals, width, width))
         self.indexes = [Index() for _ in range(n_groupings)]
-        self.sums = [np.zeros((0, residuals.size)) for _ in range(n_groupings)]
+        self.sums = [np.zeros((0, n_residuals, width - n_responses)) for _ in range(n_groupings)]
         self.nested = np.ones_like(surely_nested)
         self.memberships = {
             (e, way): (
@@ -94,34 +95,30 @@ class ScoreGatherer:
         self.nobs += len(values) if repeats is None else int(repeats.sum())
         self.cross += cross_products(values, weights)
         self.response_moments[0] += len(values) if weights is None else weights.sum()
-        for at, moments in enumerate(self.response_moments[1:].reshape(-1, 2), first):
-            response = block.values[:, at] - self.projection.origin[at]
-            response = response if rows.kept is None else response[rows.kept]
-            weighted = response if weights is None else weights * response
-            moments += weighted.sum(), weighted @ response
+        raw = block.values if rows.kept is None else block.values.compress(rows.kept, axis=0)
+        origin, moments = frozen(self.projection.origin), self.response_moments[1:].reshape(-1, 2)
+        add_moments(frozen(raw), first, origin, frozen(weights), moments)
 
-        errors = self.residuals.T @ values.T
+        errors = values @ self.residuals
         if weights is not None:
-            errors *= weights
+            errors *= weights[:, None]
         if groups:
             self._add_clusters(values, errors, groups)
             self._check_nesting(rows.codes, groups)
             return rows
-        for meat, error in zip(self.meats[0], errors, strict=True):
+        values = values[:, self.n_responses :]
+        for meat, error in zip(
+            self.meats[0, :, self.n_responses :, self.n_responses :], errors.T, strict=True
+        ):
             # Each repeat of a row is an observation of its own.
             meat += cross_products(values, error**2 if repeats is None else error**2 / repeats)
         return rows
 
     def _add_clusters(self, values: np.ndarray, errors: np.ndarray, groups: Sequence[np.ndarray]) -> None:
-        scale = frozen(errors[0]) if len(errors) == 1 else None
-        if scale is None:
-            values = np.einsum("kn,nd->nkd", errors, values, order="C").reshape(
-                len(values), self.residuals.size
-            )
         for at, (words, index) in enumerate(zip(groups, self.indexes, strict=True)):
             codes = index.add(words)
             self.sums[at] = with_room(self.sums[at], index.size)
-            add_rows(frozen(codes), frozen(values), scale, self.sums[at])
+            add_scores(frozen(codes), frozen(errors), frozen(values), self.sums[at])
 
     def _check_nesting(self, codes: Sequence[np.ndarray], groups: Sequence[np.ndarray]) -> None:
         for (e, way), arrays in list(self.memberships.items()):
@@ -172,13 +169,13 @@ def _complete_clusters(*shares: PartialScores) -> Scores:
     totals = Scores.total(*(share.totals for share in shares))
     for at, parts in enumerate(zip(*(share.sums for share in shares), strict=True)):
         codes, size = _code_keys(parts)
-        sums = np.zeros((size, parts[0][1].shape[1]))
+        _, n_residuals, width = parts[0][1].shape
+        sums, flat = np.zeros((size, n_residuals, width)), n_residuals * width
         for rows, (_, values) in zip(codes, parts, strict=True):
-            add_rows(rows, frozen(values), None, sums)
+            add_rows(rows, frozen(values.reshape(len(rows), flat)), None, sums.reshape(size, flat))
         totals.n_clusters[at] = size
-        for meat, scores in zip(
-            totals.meats[at], sums.reshape(size, *totals.meats.shape[1:3]).swapaxes(0, 1), strict=True
-        ):
+        first = totals.meats.shape[-1] - width
+        for meat, scores in zip(totals.meats[at, :, first:, first:], sums.swapaxes(0, 1), strict=True):
             meat += scores.T @ scores
     for e, way in filter(totals.nested.__getitem__, shares[0].memberships):
         parts = tuple(share.memberships[e, way] for share in shares)

@@ -22,16 +22,19 @@ def with_scores(
     dataset: Dataset, record: Record, formula: Formula, model: Model, problem: Problem, residuals: np.ndarray
 ) -> Problem:
     """The problem with the scores of these residuals, which are combinations of its columns."""
-    folds = score_folds(record, coding_matrix(model.columns, len(record.basis.cells)) @ residuals)
+    folds = score_folds(record, [model], coding_matrix(model.columns, len(record.basis.cells)) @ residuals)
     results = list(zip(folds, dataset.run(*folds, title="residuals"), strict=True))
     return with_gathered(record, formula, model, problem, residuals, results)
 
 
-def score_folds(record: Record, residuals: np.ndarray) -> list[Fold]:
+def score_folds(record: Record, models: Sequence[Model], residuals: np.ndarray) -> list[Fold]:
     """A fold for each grouping of the rows. These residuals are combinations of the record's cells."""
     design, groupings = record.design, Grouping.of_clusters(len(record.design.clusters))
+    responses = {cell for model in models for cell in model.response[0].positions}
+    # A response's cell may be part of a regressor too, as in y ~ y:C(g).
+    responses -= {cell for model in models for column in model.columns[2:] for cell in column.positions}
     return [
-        Fold(design, ScorePass(residuals, design.frequency, each), record.basis)
+        Fold(design, ScorePass(residuals, design.frequency, each, responses=sorted(responses)), record.basis)
         for each in groupings or [None]
     ]
 

@@ -145,15 +145,17 @@ def _fit_plain(job: Job, groups: list[_Group], options: FitOptions) -> dict[Any,
     for number, (group, result) in enumerate(zip(groups, partials, strict=True)):
         with _naming(*group.jobs.values()):
             record, scored = Record.finished(operator, group.design, result, job.provenance(0)), []
+        models = []
         for label, own in group.jobs.items():
             with _naming(own):
                 model, problem = pose(record, own.design.formula)
                 solution = solve(with_nested_effects(record, own.design.formula, problem), options)
+            models.append(model)
             residuals, start = residuals_to_score(solution, options), len(scored)
             if residuals is not None:
                 scored += list((coding_matrix(model.columns, len(record.basis.cells)) @ residuals).T)
             posed.append((number, label, own, record, model, solution, residuals, slice(start, len(scored))))
-        folds.append(score_folds(record, np.transpose(scored)) if scored else [])
+        folds.append(score_folds(record, models, np.transpose(scored)) if scored else [])
 
     results = iter(
         job.dataset.run(*(f for each in folds for f in each), title="residuals") if any(folds) else ()

@@ -16,7 +16,8 @@ class Scores:
     With a_i a row of the data and e_ik its k-th residual, `factors[k]` is a matrix F with the problem's
     columns and F'F = Σ s s'. Without clusters, s runs over w_i·e_ik·a_i (√w_i for frequency weights).
     With clusters, s runs over each cluster's sum of w_i·e_ik·a_i, and row g of every factor is the same
-    cluster; past a cap, clusters are added with random signs into that many rows.
+    cluster; past a cap, clusters are added with random signs into that many rows. The response's own
+    column, which no sandwich needs, may be zero.
     """
 
     factors: list[np.ndarray]

@@ -93,6 +93,36 @@ def add_rows(codes: np.ndarray, values: np.ndarray, scale: np.ndarray | None, su
             sums[np.uint32(codes[row]), last] += (1.0 if scale is None else scale[row]) * values[row, last]
 
 
+@kernel(fastmath={"contract"})
+def add_scores(codes: np.ndarray, errors: np.ndarray, values: np.ndarray, sums: np.ndarray) -> None:
+    """sums[codes[i], k] += errors[i, k] * values[i], for as many of the last columns as `sums` has."""
+    _, n_errors, width = sums.shape
+    first, size = np.uint64(values.shape[1] - width), n_errors * width
+    for row in range(len(codes)):
+        ahead, level = codes[min(row + AHEAD, len(codes) - 1)] * size, np.uint32(codes[row])
+        for line in range(0, size + 7, 8):
+            prefetch(sums, ahead + line)
+        for j in range(np.uint64(width)):
+            value = values[row, first + j]
+            for k in range(np.uint64(n_errors)):
+                sums[level, k, j] += errors[row, k] * value
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def add_moments(
+    values: np.ndarray, first: int, origin: np.ndarray, weights: np.ndarray | None, moments: np.ndarray
+) -> None:
+    """Add the weighted sum of (values - origin)[:, first + k], and of its square, to `moments[k]`."""
+    for k in range(len(moments)):
+        column, total, squares = np.uint64(first + k), 0.0, 0.0
+        for row in range(len(values)):
+            value = values[row, column] - origin[column]
+            weighted = value if weights is None else weights[row] * value
+            total, squares = total + weighted, squares + weighted * value
+        moments[k, 0] += total
+        moments[k, 1] += squares
+
+
 @kernel
 def count_rows(codes: np.ndarray, repeats: np.ndarray | None, counts: np.ndarray) -> None:
     for row in range(len(codes)):

@@ -1,7 +1,7 @@
 """A batch in bounded pieces, whose separate columns can be laid side by side in a small tile."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -70,6 +70,11 @@ class Chunk:
         _pack(self.addresses, self.nrows, first, start, picks, grid, shift, out)
         return out.reshape(len(out), *scale.shape)
 
+    def without(self, slots: Collection[int]) -> "Chunk":
+        """The same rows, less these dense columns."""
+        kept = [at for at, slot in enumerate(self.slots.tolist()) if at and slot not in slots]
+        return replace(self, slots=self.slots[[0, *kept]], numeric=[self.numeric[at - 1] for at in kept])
+
     def gathered(self, rows: np.ndarray, keep: np.ndarray) -> "Chunk":
         """A copy of these rows (subsets, strides), one subset after another."""
         numeric = self.tile(rows, np.ones(rows.shape), np.zeros(len(self.slots)), slice(1, None))
@@ -91,9 +96,9 @@ class Chunk:
         """These rows, unweighted, times a matrix that has one row for each slot."""
         dense = matrix[self.slots]
         dense[0] += self.centre @ dense
-        product = np.empty((count(rows), matrix.shape[1]))
+        product = np.empty((matrix.shape[1], count(rows))).T  # each column is used on its own
         for place, run in runs(rows, tile_rows(len(dense))):
-            np.matmul(self.tile(run, np.ones(count(run)), self.centre).T, dense, out=product[place])
+            np.matmul(dense.T, self.tile(run, np.ones(count(run)), self.centre), out=product[place].T)
         for slots, codes, values in self.coded:
             picked = matrix.take(slots.take(codes[rows]), axis=0)
             product += picked if values is None else picked * values[rows, None]

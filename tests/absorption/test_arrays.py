@@ -229,7 +229,8 @@ def test_meats_and_nesting_match_sums_over_rows(n_ways, weighting):
     sums = [table.groupby(each[rows]).sum() for each in clusters]
     for meats, truth in zip(found.meats, sums or [table], strict=True):
         blocks = np.split(truth.to_numpy(), len(meats), axis=1)
-        np.testing.assert_allclose(meats, [each.T @ each for each in blocks], atol=1e-6 * meats.max())
+        wanted = [np.pad(each[:, 1:].T @ each[:, 1:], (1, 0)) for each in blocks]  # but for the response
+        np.testing.assert_allclose(meats, wanted, atol=1e-6 * meats.max())
     assert (found.nobs, list(found.n_clusters)) == (len(rows), [len(each) for each in sums])
     assert np.argwhere(found.nested).tolist() == [[0, 0]][:n_ways]
 

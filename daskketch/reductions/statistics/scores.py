@@ -1,6 +1,6 @@
 """The second pass, which gathers the scores behind the full fit's robust or clustered errors."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -22,14 +22,20 @@ class ScorePass(Reduction[State]):
     """For each of K residuals, a factor of the scores' cross-products.
 
     `residuals` is (d, K): a row of the data times it gives that row's residuals. Every state has those d
-    columns in that order, since the levels are known from the first pass.
+    columns in that order, since the levels are known from the first pass. No sandwich needs the scores of
+    the `responses`' columns, so those slots are left at zero.
     """
 
     def __init__(
-        self, residuals: np.ndarray, frequency: bool, clusters: Grouping | None, cap: int | None = None
+        self,
+        residuals: np.ndarray,
+        frequency: bool,
+        clusters: Grouping | None,
+        cap: int | None = None,
+        responses: Collection[int] = (),
     ) -> None:
         self.residuals = np.asarray(residuals, np.float64)
-        self.frequency = frequency
+        self.frequency, self.responses = frequency, tuple(responses)
         self.groupings, self.clustered = (clusters,) if clusters else (), clusters is not None
         self.cap = cap or max(_TABLE_BYTES // max(self.residuals.nbytes, 1), _FEWEST_ROWS)
 
@@ -43,7 +49,8 @@ class ScorePass(Reduction[State]):
 
     def absorb(self, state: State, batch: Batch) -> None:
         for chunk in chunks(batch):
-            self.add(state, chunk, batch.groups, chunk.times(self.residuals, chunk.kept))
+            residuals = chunk.times(self.residuals, chunk.kept)
+            self.add(state, chunk.without(self.responses), batch.groups, residuals)
 
     def add(self, state: State, chunk: Chunk, groups: Sequence[np.ndarray], scores: np.ndarray) -> None:
         """Add the kept rows, given their K unweighted residuals in `scores`, which is overwritten."""
@@ -54,7 +61,7 @@ class ScorePass(Reduction[State]):
             state.absorb(chunk, groups[0][chunk.start :][chunk.kept], scores)
         else:
             for factor, score in zip(state, scores.T, strict=True):
-                factor.absorb(chunk, chunk.kept, np.abs(score))
+                factor.absorb(chunk, chunk.kept, np.abs(score, out=score))
 
     def combine(self, states: Sequence[State], slots: Sequence[np.ndarray], width: int) -> State:
         total = self.start()
