@@ -8,7 +8,8 @@ from daskketch.kernels.jit import kernel
 
 SPARE_BUCKETS = 16  # several, so that a run of dropped rows does not wait on one address
 _RUN = 128  # rows whose sums are fetched together
-_LONG_ROW, _PREFETCHED_BYTES = 64, 1024
+_LONG_ROW = 64
+_STRIP = 256  # buckets that are transposed together, and stay in cache
 _HALF = np.uint64(32)
 
 
@@ -97,6 +98,12 @@ def _by_bucket(buckets: np.ndarray, count: int) -> np.ndarray:
     return order
 
 
+@kernel(inline="always")
+def _add_times(total: np.ndarray, row: np.ndarray, factor: float) -> None:
+    for c in range(len(total)):
+        total[c] += factor * np.float64(row[c])
+
+
 @kernel
 def add_rows(
     sums: np.ndarray,
@@ -110,14 +117,21 @@ def add_rows(
     first, width = np.uint64(positions[0]), np.uint64(len(positions))
     consecutive = (positions == positions[0] + np.arange(len(positions))).all()  # such a loop is vectorised
     totals, cross = np.zeros(width), np.zeros(width)
+    done = len(buckets) // 4 * 4 if consecutive and width >= _LONG_ROW else 0
     # Long rows are taken bucket by bucket, so that each bucket's sums are fetched only once.
-    order = _by_bucket(buckets, len(sums)) if consecutive and width >= _LONG_ROW else np.empty(0, np.uint32)
-    origin, row_bytes = np.int64(matrix.ctypes.data) + positions[0] * matrix.itemsize, matrix.strides[0]
-    for turn in range(len(buckets)):
-        i = np.uint64(order[turn]) if len(order) else np.uint64(turn)
-        if turn + 2 < len(order):
-            for line in range(0, min(len(positions) * matrix.itemsize, _PREFETCHED_BYTES), 64):
-                prefetch(origin + np.int64(order[turn + 2]) * row_bytes + line)
+    order, span = _by_bucket(buckets[:done], len(sums)), slice(positions[0], positions[-1] + 1)
+    for turn in range(
+        0, done, 4
+    ):  # and four at a time, since memory delivers several streams faster than one
+        i, j, k, n = order[turn], order[turn + 1], order[turn + 2], order[turn + 3]
+        one, two, three, four = matrix[i][span], matrix[j][span], matrix[k][span], matrix[n][span]
+        for c in range(width):
+            totals[c] += np.float64(one[c]) + np.float64(two[c]) + np.float64(three[c]) + np.float64(four[c])
+        for i in order[turn : turn + 4]:
+            _add_times(sums[buckets[i]], matrix[i][span], np.float64(signs[i]))
+            if response is not None:
+                _add_times(cross, matrix[i][span], response[i])
+    for i in range(np.uint64(done), np.uint64(len(buckets))):
         bucket, sign = buckets[i], np.float64(signs[i])
         for c in range(width):
             value = np.float64(matrix[i, first + c if consecutive else np.uint64(positions[c])])
@@ -155,8 +169,8 @@ def add_columns(total: np.ndarray, slots: np.ndarray, sums: np.ndarray) -> None:
 @kernel
 def add_transposed(total: np.ndarray, slots: np.ndarray, sums: np.ndarray) -> None:
     length = total.shape[1]
-    for start in range(0, length, 64):  # in strips that stay in cache
+    for start in range(0, length, _STRIP):
         for c in range(len(slots)):
             target = total[slots[c]]
-            for bucket in range(start, min(start + 64, length)):
+            for bucket in range(np.uint64(start), np.uint64(min(start + _STRIP, length))):
                 target[bucket] += sums[bucket, c]
