@@ -29,6 +29,8 @@ class Fits(Mapping[Any, Fit]):
         self._fits = dict(fits)
 
     def __getitem__(self, label: Any) -> Fit:
+        if label not in self._fits:
+            raise KeyError(f"There is no fit {label!r}. The labels are {listing(self)}.")
         return self._fits[label]
 
     def __iter__(self) -> Iterator[Any]:

@@ -65,6 +65,8 @@ def feglm(
         After this many steps, halved ones included, the fit raises an error.
     fixef_tol, fixef_maxiter
         As for `feols`.
+    cov : {"robust", "classical", "cluster"}, optional
+        The covariance. By default "cluster" with `cluster`, and otherwise "robust".
     {options}
 
     Returns
@@ -131,6 +133,8 @@ def fepois(
         After this many steps, halved ones included, the fit raises an error.
     fixef_tol, fixef_maxiter
         As for `feols`.
+    cov : {"robust", "classical", "cluster"}, optional
+        The covariance. By default "cluster" with `cluster`, and otherwise "robust".
     {options}
 
     Returns

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from daskketch.errors import SketchError, listing, warn
+from daskketch.api.hypotheses import warn_anew
+from daskketch.errors import SketchError, listing
 from daskketch.inference import results
 from daskketch.inference.iv import anderson_rubin, specification
 from daskketch.inference.iv.reduced_form import ReducedForm
@@ -166,7 +167,7 @@ class InstrumentTests:
         [[1.0, 1.0]]
         """
         found = anderson_rubin.anderson_rubin_set(self._reduced_form, alpha)
-        self._announce(found.warnings)
+        warn_anew(self._estimate, found.warnings)
         return ConfidenceSet(**vars(found), term=self._endogenous[0], notes=self._rows_used)
 
     @cached_property
@@ -187,16 +188,11 @@ class InstrumentTests:
         return (f"This rests on all {J} sketches stacked, which are stronger than any one.",) if J > 1 else ()
 
     def _shown(self, test: results.InstrumentTest, name: str, null: str) -> InstrumentTest:
-        self._announce(test.warnings)
+        warn_anew(self._estimate, test.warnings)
         notes = [f"The p-value refers {test.scale:.4g} times the statistic to this distribution."] * (
             test.scale != 1
         )
         return InstrumentTest(**vars(test), name=name, null=null, notes=(*notes, *self._rows_used))
-
-    def _announce(self, messages: Sequence[str]) -> None:
-        for message in messages:
-            if message not in self._estimate.warnings:
-                warn(message)
 
 
 def _values(value: Any, names: list[str]) -> np.ndarray:

@@ -57,6 +57,8 @@ def feols(
         The solver stops when another round of demeaning would change no column by more than this share of its norm.
     fixef_maxiter : int, default 10000
         After this many iterations the solver raises an error. Iterations do not read the data.
+    cov : {"robust", "classical", "cluster"}, optional
+        The covariance. By default "cluster" with `cluster`, and otherwise "robust", which is HC1.
     {options}
 
     Returns

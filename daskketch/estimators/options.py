@@ -47,6 +47,7 @@ class Options:
     m: int | None = _deciding(
         None,
         "Rows in each sketch. By default the largest of 20,000/J, 2,000 and 20 times the number of terms. "
+        "That counts a categorical as one term, so raise it if one has hundreds of levels and J > 1. "
         "For 'moments', the most bands: by default from 64 to 1,024, fewer for a wider design.",
     )
     J: int = _deciding(1, "How many sketches to make, all from the same pass.")
@@ -59,10 +60,15 @@ class Options:
     missing: str = _deciding(
         "drop", "Leave out and count the rows in which a term is missing, or stop.", choices=("drop", "raise")
     )
-    weights: str | None = _deciding(None, "The column that weights each row.")
+    weights: str | None = _deciding(
+        None,
+        "The column that weights each row. A negative weight is an error, and a row of weight zero is not an "
+        "observation.",
+    )
     weight_kind: str = _deciding(
         "analytic",
-        "Whether the weights are precisions or sampling weights, or whole counts of repeated rows.",
+        "Whether the weights are precisions or sampling weights, or whole counts of repeated rows. "
+        "With counts, `nobs` is their sum.",
         choices=("analytic", "frequency"),
     )
     cluster: str | Sequence[str] | None = _deciding(
@@ -112,7 +118,8 @@ class Options:
         None,
         "fit",
         "The covariance. By default 'cluster' with `cluster` or `fraction`, and otherwise 'robust'. "
-        "'jackknife' is for method='moments'. 'HC1', 'hetero', 'iid', 'nonrobust' and 'CRV1' are accepted too.",
+        "'jackknife' is for method='moments'. Other packages' spellings are accepted too: 'HC1', 'hetero', "
+        "'iid', 'nonrobust', 'unadjusted', 'clustered' and 'CRV1'.",
         choices=("robust", "classical", "cluster", "jackknife"),
     )
     target: str = _option(

@@ -41,6 +41,11 @@ class Regression:
     def coefficients(self) -> list[str]:
         return [self.names[at] for at in self.estimate.columns]
 
+    @property
+    def dropped(self) -> list[str]:
+        """Collinear regressors and redundant instruments."""
+        return [self.names[at] for at in self.estimate.dropped + self.estimate.dropped_instruments]
+
     @cached_property
     def terms(self) -> dict[Term, list[Column]]:
         """The columns of each regressor, with those that were dropped."""
@@ -105,12 +110,13 @@ class Regression:
 
     @property
     def n_clusters(self) -> dict[str, int] | None:
-        """The clusters in each column, where a second pass counted them."""
+        """The clusters in each column, where a pass counted them."""
         if self.absorbed:
             return dict(self.absorbed.n_clusters)
         if counts := self.record.effects:
             return {f.name: n for f, n in zip(self.record.design.clusters, counts.n_clusters, strict=True)}
-        pairs = zip(self.record.design.clusters, self.estimate.n_clusters, strict=False)
+        listed = [None if each.hashed else each.count for each in self.record.compressed.band_moments]
+        pairs = zip(self.record.design.clusters, self.estimate.n_clusters or listed, strict=False)
         return {factor.name: int(count) for factor, count in pairs if count} or None
 
     @property

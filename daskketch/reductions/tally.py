@@ -119,7 +119,7 @@ class Tally:
             if self.closed:
                 raise SketchError(
                     f"The data hold {list(self.slots)[known].name}, which the first pass over them did not meet. "
-                    "They must be the same data, and must not change between passes."
+                    "They must be the same data, with the same filters=, and must not change between passes."
                 )
             check_width(self.slots, nbytes)
             if len(self.slots) > len(self.table):
@@ -195,5 +195,6 @@ def check_width(cells: "Sequence[Cell] | dict[Cell, int]", nbytes: Callable[[int
 def _too_many(term: str, levels: int, limit: str) -> SketchError:
     return SketchError(
         f"The term {term!r} has {levels:,} levels so far, and {limit}. If it is an identifier, absorb it with "
-        "feols('y ~ x | id', data), pass it as cluster= or leave it out; otherwise group its levels."
+        "feols('y ~ x | id', data), pass it as cluster= or leave it out; otherwise group its levels. If it should "
+        "be numbers, convert it: a value such as '.' can make a whole column text."
     )

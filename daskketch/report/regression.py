@@ -85,7 +85,7 @@ def fit_summary(fit: Regression, tidy: pd.DataFrame, first_stage: pd.DataFrame, 
     tables = tables if len(tidy) else []  # as in y ~ 1 | a
     tables += [_first_stage_table(first_stage)] if len(first_stage) else []
     details = _model_details(fit) + pass_details(fit.record)
-    if fit.record.design.absorbs and (counts := fit.n_clusters):
+    if (counts := fit.n_clusters) and len(counts) == len(fit.record.design.clusters):
         counted = " and ".join(f"{name} ({count:,})" for name, count in counts.items())
         details = [(label, counted if label == "Clusters" else text) for label, text in details]
     title = f"{'Sketched ' if sketched else ''}{fit.model} Regression Results"

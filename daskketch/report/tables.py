@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from daskketch.estimators.regression import Regression
+from daskketch.inference import hypotheses
+from daskketch.inference.results import Estimate
 from daskketch.report.escape import for_spreadsheet
 from daskketch.storage.record import Record
 
@@ -116,3 +118,15 @@ def sketch_fields(record: Record, columns: Sequence[str]) -> dict[str, Any]:
     if record.effects:
         fields |= {"n_singletons": record.effects.n_singletons, "n_levels": record.n_levels}
     return fields
+
+
+def tidy(estimate: Estimate, names: pd.Index, alpha: float) -> pd.DataFrame:
+    """A row for each coefficient, with its test and interval."""
+    test, (low, high) = hypotheses.t_test(estimate), hypotheses.intervals(estimate, alpha).T
+    columns = {
+        "estimate": test.effect,
+        "std_error": test.error,
+        "statistic": test.statistic,
+        "p_value": test.pvalue,
+    }
+    return pd.DataFrame({**columns, "conf_low": low, "conf_high": high}, index=names.rename("term"))
