@@ -41,11 +41,11 @@ def of_dummies(
         cross = sums[turn, code, 1] + (0.0 if response is None else response[i])
         sums[turn, code, 0], sums[turn, code, 1] = count, cross
     table = np.zeros((size, 3))
-    for turn in range(len(sums)):
+    for lane in sums:
         for at in range(size):
-            table[at, 0] += sums[turn, at, 0]
-            table[at, 1] += sums[turn, at, 0]
-            table[at, 2] += sums[turn, at, 1]
+            table[at, 0] += lane[at, 0]
+            table[at, 1] += lane[at, 0]
+            table[at, 2] += lane[at, 1]
     return table
 
 

@@ -13,8 +13,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg
 
+from daskketch.inference.covariances import choose
 from daskketch.inference.iv import specification
 from daskketch.inference.iv.reduced_form import ReducedForm
+from daskketch.inference.iv.score import with_whole_score
+from daskketch.inference.solution import solve
+from daskketch.inference.variance.auxiliary import full_variance
 from tests.support import compress as c
 from tests.support.compress import estimate
 from tests.support.trials import assert_mean, trials
@@ -181,6 +185,25 @@ def test_the_full_fit_s_part_is_robust_to_heteroskedasticity(rng, law):
     variance = 3 / N + 1 / (4 * M)
     assert_mean([fit.errors[1] ** 2 for fit in fits], variance)
     assert_mean([fit.widening[1] ** 2 for fit in fits], variance / (3 / N))
+
+
+def test_a_whole_score_keeps_the_floor_under_a_rare_dummy(rng):
+    """Three rows fit their own dummy closely. The full fit's part must not take their small residuals at face value."""
+    a, b, v, e = rng.standard_normal((4, N))
+    rare, x = np.arange(N) < 3, a + b + v
+    e[rare], v[rare] = 0, 0
+    A = c.table(x + e * np.abs(a), x, a, b, rare)
+    data = c.countsketch(rng, A, 50 * N, independent=True)
+    problem = replace(c.iv(data, (1,), (2, 3)), exogenous=(0, 4))
+    options = choose(problem.setting)
+    (fit,) = solve(problem, options).fits
+    plain, whole = (
+        full_variance(data.auxiliary_sketch, [each])[0].diagonal()
+        for each in (fit, with_whole_score(fit, options))
+    )
+    # The instruments agree, so the whole score is the usual one. A bucket's average square is N/(50·N).
+    assert with_whole_score(fit, options).whole_score
+    assert_allclose(whole, plain, rtol=0.05, atol=0.1 / 150)
 
 
 def test_a_precise_partial_estimate_is_robust_to_heteroskedasticity(rng):

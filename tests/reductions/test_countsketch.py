@@ -64,6 +64,18 @@ def test_streamed_layouts(monkeypatch, layout, picked, late_nan):
     assert sketch.n_dropped == late_nan
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int8])
+def test_long_rows_of_an_array(monkeypatch, dtype):
+    monkeypatch.setattr(design_rows, "_SMALL_PIECE", 0)
+    A = np.random.default_rng(0).uniform(-120, 120, size=(503, 72)).astype(dtype)
+    formula = "x0 ~ " + " + ".join(f"x{at}" for at in range(2, 71))
+    by_rows, by_columns = (dsk.sketch(each, formula, m=300, seed=7) for each in (A, np.asfortranarray(A)))
+    np.testing.assert_allclose(by_rows.matrices, by_columns.matrices, atol=1e-9)
+    # The partial estimator rests on the exact totals, which the same kernel gathers.
+    fits = [each.ols(formula, estimator="partial") for each in (by_rows, by_columns)]
+    np.testing.assert_allclose(fits[0].params, fits[1].params, atol=1e-9)
+
+
 def test_a_cluster_stays_within_one_disjoint_sketch():
     table = pd.DataFrame({"firm": np.random.default_rng(0).integers(0, 50, 5000)})
     sketch = dsk.sketch(table, "0 + C(firm)", cluster="firm", m=200, J=5, seed=1)
