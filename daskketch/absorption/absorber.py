@@ -1,20 +1,22 @@
 """From the tables of the first pass to the effects that the second pass subtracts.
 
-The driver holds vectors as long as the smaller effects. If there are singletons, it also holds a few integers
-for each level of the largest. Everything else stays in partitions.
+The driver holds vectors as long as the smaller effects. If there are singletons or disconnected groups, it also
+holds a few integers for each level of the largest. Everything else stays in partitions.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from itertools import pairwise
+from itertools import combinations, pairwise
 from operator import add, attrgetter
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
-from daskketch.absorption import partitions, singletons, system
+from daskketch.absorption import components, partitions, singletons, system
+from daskketch.absorption.components import Components
 from daskketch.absorption.index import Index
 from daskketch.absorption.labels import joined_labels
 from daskketch.absorption.partitions import Layout
@@ -49,12 +51,21 @@ class Absorbed:
     smaller: list[Coefficients | None]  # None for the largest effect
     largest: list[Task]  # its coefficients, for each partition
     lookups: list[Task]  # its coefficients, for each task of the first pass
+    disconnected: list[Components]  # of each pair of effects that has several
 
     def projections(self) -> list[Task]:
         """For each task of the first pass, a `Projection` that knows the levels in its rows."""
         unlabelled = [each and replace(each, labels=None) for each in self.smaller]
         shared = self.graph.share((self.effects, self.origin, unlabelled))
         return [self.graph.call(_projection, shared, lookup) for lookup in self.lookups]
+
+    def partialled(self, first: int) -> np.ndarray:
+        """Combinations of the demeaned columns from `first` on: each, less its fit on the others, up to a factor."""
+        norms = np.sqrt(self.cross.diagonal()[count_variables(self.effects) + first :].clip(0))
+        norms = np.where(norms > 0, norms, 1)
+        return (
+            scipy.linalg.pinvh(self.within[first:, first:] / norms / norms[:, None], 1e-10) / norms[:, None]
+        )
 
     def select(self, columns: Sequence[int]) -> "Absorbed":
         """The regressions of only these columns."""
@@ -141,6 +152,7 @@ def absorb(
         smaller=[smaller[rank] for rank in ranks],
         largest=largest,
         lookups=[of_task.get(at, nothing) for at in range(n_tasks)],
+        disconnected=data.find_disconnected(),
     )
 
 
@@ -224,6 +236,30 @@ class _Partitions:
         counts = graph.compute(*(graph.call(attrgetter("counts"), levels) for levels in self.levels))
         counts = [np.concatenate(counts), *(levels.counts for levels in self.smaller)]
         return singletons.remove_singletons(self.layout.effects, counts, partners)
+
+    def find_disconnected(self) -> list[Components]:
+        graph, layout, found = self.graph, self.layout, []
+        wanted = list(combinations([e for e, effect in enumerate(layout.effects) if effect.has_intercept], 2))
+        if not wanted:
+            return []
+        parts = [graph.call(components.of_columns, wanted, pairs) for pairs in self.pairs]
+        for (e, f), groups in zip(
+            wanted, graph.compute(graph.reduce(components.joined, parts))[0], strict=True
+        ):
+            if groups.any():
+                partners = graph.compute(
+                    *(graph.call(components.first_partners, (e, f), p) for p in self.pairs)
+                )
+                keys, of_larger = [self._keys(e), self._keys(f)], groups[np.concatenate(partners)]
+                found.append(Components((layout.order[e], layout.order[f]), keys, [of_larger, groups]))
+        return found
+
+    def _keys(self, e: int) -> np.ndarray:
+        if e:
+            return self.smaller[e - 1].keys
+        return np.concatenate(
+            self.graph.compute(*(self.graph.call(attrgetter("keys"), p) for p in self.levels))
+        )
 
     def equations(self, total_squares: np.ndarray) -> tuple[Equations, np.ndarray]:
         """The reduced equations, and the cross-products that the largest effect explains."""

@@ -33,6 +33,9 @@ class Scores:
         np.ndarray
     )  # (groupings, residuals, columns, columns); without clusters, the rows are the one grouping
     n_clusters: np.ndarray  # for each grouping
+    leverage: (
+        np.ndarray
+    )  # (cluster variables, 2, columns): Σl and Σl² over each column's leverage l in each cluster
     nested: np.ndarray  # (effects, cluster variables): whether each level lies within one cluster
 
     @staticmethod
@@ -40,6 +43,12 @@ class Scores:
         sums: list[Any] = [sum(each) for each in zip(*(astuple(part)[:-1] for part in parts), strict=True)]
         sums.append(np.all([part.nested for part in parts], axis=0))
         return Scores(*sums)
+
+    @property
+    def effective_clusters(self) -> np.ndarray:
+        """For each cluster variable and column, how many equal clusters its variation amounts to. NaN if unknown."""
+        with np.errstate(all="ignore"):
+            return self.leverage[:, 0] ** 2 / self.leverage[:, 1]
 
 
 @dataclass(frozen=True)
@@ -57,6 +66,8 @@ class ScoreGatherer:
     Each column of `residuals` combines the demeaned columns into a residual. `surely_nested` has a row for each
     effect, and a column for each of the first groupings, which are the cluster variables themselves. The
     responses lead the columns. No sandwich needs their own scores, so their part of each meat stays zero.
+    Each of `partialled` combines the other columns into one of them, less its fit on the rest. Its square is a
+    row's partial leverage (MacKinnon, Nielsen and Webb, 2023).
     """
 
     def __init__(
@@ -66,6 +77,7 @@ class ScoreGatherer:
         n_groupings: int,
         surely_nested: np.ndarray,
         n_responses: int = 1,
+        partialled: np.ndarray | None = None,
     ) -> None:
         self.projection, self.residuals, self.n_responses = projection, residuals, n_responses
         width, n_residuals = residuals.shape
@@ -76,7 +88,11 @@ class ScoreGatherer:
         )
         self.meats = np.zeros((max(n_groupings, 1), n_residuals, width, width))
         self.indexes = [Index() for _ in range(n_groupings)]
-        self.sums = [np.zeros((0, n_residuals, width - n_responses)) for _ in range(n_groupings)]
+        self.partialled = None if partialled is None else np.pad(partialled, ((n_responses, 0), (0, 0)))
+        n_leverages = 0 if partialled is None else surely_nested.shape[1]
+        self.sums = [
+            np.zeros((0, n_residuals + (at < n_leverages), width - n_responses)) for at in range(n_groupings)
+        ]
         self.nested = np.ones_like(surely_nested)
         self.memberships = {
             (e, way): (
@@ -103,7 +119,7 @@ class ScoreGatherer:
         if weights is not None:
             errors *= weights[:, None]
         if groups:
-            self._add_clusters(values, errors, groups)
+            self._add_clusters(values, errors, weights, groups)
             self._check_nesting(rows.codes, groups)
             return rows
         values = values[:, self.n_responses :]
@@ -114,11 +130,18 @@ class ScoreGatherer:
             meat += cross_products(values, error**2 if repeats is None else error**2 / repeats)
         return rows
 
-    def _add_clusters(self, values: np.ndarray, errors: np.ndarray, groups: Sequence[np.ndarray]) -> None:
+    def _add_clusters(
+        self, values: np.ndarray, errors: np.ndarray, weights: np.ndarray | None, groups: Sequence[np.ndarray]
+    ) -> None:
+        leverage = None
+        if self.partialled is not None:
+            leverage = values @ self.partialled
+            leverage *= leverage if weights is None else leverage * weights[:, None]
         for at, (words, index) in enumerate(zip(groups, self.indexes, strict=True)):
             codes = index.add(words)
             self.sums[at] = with_room(self.sums[at], index.size)
-            add_scores(frozen(codes), frozen(errors), frozen(values), self.sums[at])
+            wanted = leverage if self.sums[at].shape[1] > errors.shape[1] else None
+            add_scores(frozen(codes), frozen(errors), frozen(values), frozen(wanted), self.sums[at])
 
     def _check_nesting(self, codes: Sequence[np.ndarray], groups: Sequence[np.ndarray]) -> None:
         for (e, way), arrays in list(self.memberships.items()):
@@ -128,7 +151,10 @@ class ScoreGatherer:
 
     def finish(self) -> PartialScores:
         counts = np.zeros(len(self.indexes), np.int64)
-        totals = Scores(self.nobs, self.cross, self.response_moments, self.meats, counts, self.nested)
+        leverage = np.zeros((self.nested.shape[1], 2, len(self.cross)))
+        totals = Scores(
+            self.nobs, self.cross, self.response_moments, self.meats, counts, leverage, self.nested
+        )
         sums = [(index.keys, each[: index.size]) for index, each in zip(self.indexes, self.sums, strict=True)]
         memberships = {
             (e, way): (self.projection.indexes[e].keys[seen], known[seen])
@@ -169,14 +195,16 @@ def _complete_clusters(*shares: PartialScores) -> Scores:
     totals = Scores.total(*(share.totals for share in shares))
     for at, parts in enumerate(zip(*(share.sums for share in shares), strict=True)):
         codes, size = _code_keys(parts)
-        _, n_residuals, width = parts[0][1].shape
-        sums, flat = np.zeros((size, n_residuals, width)), n_residuals * width
+        _, depth, width = parts[0][1].shape
+        sums, flat = np.zeros((size, depth, width)), depth * width
         for rows, (_, values) in zip(codes, parts, strict=True):
             add_rows(rows, frozen(values.reshape(len(rows), flat)), None, sums.reshape(size, flat))
         totals.n_clusters[at] = size
         first = totals.meats.shape[-1] - width
-        for meat, scores in zip(totals.meats[at, :, first:, first:], sums.swapaxes(0, 1), strict=True):
+        for meat, scores in zip(totals.meats[at, :, first:, first:], sums.swapaxes(0, 1), strict=False):
             meat += scores.T @ scores
+        if depth > totals.meats.shape[1]:
+            totals.leverage[at, :, first:] += sums[:, -1].sum(axis=0), np.square(sums[:, -1]).sum(axis=0)
     for e, way in filter(totals.nested.__getitem__, shares[0].memberships):
         parts = tuple(share.memberships[e, way] for share in shares)
         codes, size = _code_keys(parts)

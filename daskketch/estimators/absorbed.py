@@ -17,6 +17,7 @@ from daskketch.absorption.tables import count_variables
 from daskketch.compressed import ColumnTotals, Compressed, SketchKind
 from daskketch.design.basis import Basis
 from daskketch.design.coding import Column
+from daskketch.design.design import Design
 from daskketch.design.effects import without_effects
 from daskketch.design.model import Model, base_columns, stored_precision
 from daskketch.errors import SketchError, listing, warn
@@ -32,6 +33,7 @@ from daskketch.inference.estimation import estimate, residuals_to_score
 from daskketch.inference.problem import Problem, Scores, SecondPass
 from daskketch.inference.results import Estimate, FitOptions
 from daskketch.inference.solution import Solution, solve
+from daskketch.inference.variance.bands import FEW_CLUSTER_DF, FEW_CLUSTERS
 from daskketch.reductions.gram.triangle import semidefinite_root
 from daskketch.storage.record import Record
 
@@ -105,17 +107,43 @@ def fit_absorption(
         design.effects,
         effects_in(solved, fit.residual_weights[1:]),
         solved.n_singletons,
-        {factor.name: int(n) for factor, n in zip(design.clusters, found.n_clusters, strict=False)},
+        count_clusters(design, found),
         solved.convergence,
         rsquared_within=1 - fit.rss / found.cross[0, 0],
         rsquared_adj=1 - unexplained * (solved.nobs - centred) / fit.df,
+        disconnected=solved.disconnected,
     )
     result = replace(estimate(solution, used), rsquared=1 - unexplained)
     if effects_alone:
         result = replace(without_coefficients(result), options=options)
     regression = Regression(record, formula, problem, result, "exact", absorbed=effects)
     dropped = dropped_warnings(problem, result.dropped + result.dropped_instruments)
-    return regression.with_warnings(*formula.warnings, *record.warnings, *dropped)
+    return regression.with_warnings(
+        *formula.warnings, *record.warnings, *dropped, *few_decide(design, solution, found)
+    )
+
+
+def count_clusters(design: Design, found: scores.Scores | None) -> dict[str, int]:
+    counts = found.n_clusters.tolist() if found else []
+    return {factor.name: count for factor, count in zip(design.clusters, counts, strict=False)}
+
+
+def few_decide(design: Design, solution: Solution, found: scores.Scores | None) -> list[str]:
+    """Warnings of regressors and instruments whose variation lies in few of many clusters, as if few are treated."""
+    if found is None or not found.meats.size:
+        return []
+    model, names, messages = solution.model, solution.problem.names, []
+    for (name, count), effective in zip(
+        count_clusters(design, found).items(), found.effective_clusters, strict=True
+    ):
+        few = {names[at]: effective[at - 1] for at in model.z if at and effective[at - 1] < FEW_CLUSTER_DF}
+        if few and count >= FEW_CLUSTERS:  # fewer have their own warning
+            messages.append(
+                f"A few of the {count:,} clusters of {name!r} decide {listing(few)}, as when few are treated or some "
+                f"hold outliers. They amount to as few as {min(few.values()):.1f} equal ones, so the errors there "
+                "can be far too small."
+            )
+    return messages
 
 
 def without_coefficients(result: Estimate) -> Estimate:

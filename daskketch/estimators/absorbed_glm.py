@@ -13,11 +13,11 @@ from daskketch.absorption.absorber import Settings, absorb
 from daskketch.absorption.index import Index
 from daskketch.absorption.partitions import CHANGED
 from daskketch.absorption.projection import Coefficients, Projection
-from daskketch.absorption.scores import complete
+from daskketch.absorption.scores import Scores, complete
 from daskketch.absorption.tables import count_variables
 from daskketch.engine.task_set import TaskSet
 from daskketch.errors import SketchError
-from daskketch.estimators.absorbed import pose_demeaned, roles_of, second_pass
+from daskketch.estimators.absorbed import count_clusters, pose_demeaned, roles_of, second_pass
 from daskketch.estimators.absorbing import Absorption
 from daskketch.estimators.fitted_effects import FittedEffects, effects_in
 from daskketch.estimators.irls import Evaluation, Limits, Point, params_of, too_few_passes
@@ -37,6 +37,7 @@ class AbsorbedPasses:
 
     lookahead = 0.0
     absorption: Absorption
+    scores: Scores | None = None  # of the last pass, if it gathered any
 
     def __init__(self, job: Job, family: Family, limits: Limits, settings: Settings) -> None:
         self.job, self.family, self.limits, self.settings = job, family, limits, settings
@@ -55,7 +56,7 @@ class AbsorbedPasses:
         if scored:
             residual = np.r_[1, -point.params[2:]][:, None]
             reduction = ReweightedScores(design, self.family, False, absorption.recipe, params).scoring(
-                DemeanedScores(design, absorption.recipe, residual)
+                DemeanedScores(design, absorption.recipe, residual, absorption.solved)
             )
             given = [
                 graph.call(_both, *each) for each in zip(given, absorption.solved.projections(), strict=True)
@@ -114,7 +115,7 @@ class AbsorbedPasses:
 
     def _scored(self, partials: list[Any]) -> Problem:
         found = complete(self.tasks.graph, partials)
-        self.n_clusters = found.n_clusters.tolist()
+        self.scores = found
         problem = pose_demeaned(self.absorption, self.roles, found.cross)
         return replace(problem, scores=second_pass(self.absorption.solved, found, np.zeros(0), [0]))
 
@@ -130,10 +131,11 @@ class AbsorbedPasses:
             design.effects,
             effects_in(solved, solution.fits[0].residual_weights[1:]),
             self.n_singletons,
-            {factor.name: count for factor, count in zip(design.clusters, self.n_clusters, strict=False)},
+            count_clusters(design, self.scores),
             solved.convergence,
             rsquared_within=np.nan,
             rsquared_adj=np.nan,
+            disconnected=solved.disconnected,
         )
 
     def incidental_bias(self, problem: Problem) -> list[str]:

@@ -84,7 +84,9 @@ class Absorption:
 
     def scores(self, residuals: np.ndarray) -> Scores:
         """One pass for the demeaned cross-products, and the scores of these combinations of the columns."""
-        found = complete(self.tasks.graph, self._run(DemeanedScores(self.design, self.recipe, residuals)))
+        found = complete(
+            self.tasks.graph, self._run(DemeanedScores(self.design, self.recipe, residuals, self.solved))
+        )
         if found.nobs != self.solved.nobs:
             raise SketchError(CHANGED)
         return found

@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 
 from daskketch.absorption.absorber import Absorbed
+from daskketch.absorption.components import Components
+from daskketch.absorption.index import Index
 from daskketch.absorption.projection import Coefficients
 from daskketch.absorption.solver import Convergence
 from daskketch.absorption.tables import count_variables
 from daskketch.design.effects import AbsorbedEffect, plain_name
+from daskketch.errors import warn
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,6 +26,17 @@ class FittedEffects:
     convergence: Convergence
     rsquared_within: float
     rsquared_adj: float
+    disconnected: Sequence[Components]
+
+    def groups(self) -> list[dict[int, np.ndarray]]:
+        """For each two effects whose levels are not all connected: the group of each of their `coefficients`."""
+        return [
+            {
+                at: groups[Index.of(keys).find(self.coefficients[at].keys)]
+                for at, keys, groups in sorted(zip(each.effects, each.keys, each.groups, strict=True))
+            }
+            for each in self.disconnected
+        ]
 
     @property
     def n_levels(self) -> dict[str, int]:
@@ -30,6 +44,13 @@ class FittedEffects:
 
     def labelled(self) -> dict[str, pd.Series]:
         """A Series for the intercepts of each effect, and one for each varying slope."""
+        for groups in self.groups():
+            if (count := len(np.unique(groups[min(groups)]))) > 1:
+                first, second = (self.effects[at].name for at in groups)
+                warn(
+                    f"The levels of {first!r} and {second!r} fall into {count:,} groups that no row connects. "
+                    "Their effects can be compared only within a group."
+                )
         found = {}
         for effect, coefficients in zip(self.effects, self.coefficients, strict=True):
             names, labels = list(map(plain_name, effect.identifiers)), coefficients.labels

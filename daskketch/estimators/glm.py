@@ -18,7 +18,7 @@ from daskketch.design.data_warnings import check_padding
 from daskketch.design.model import Model
 from daskketch.design.terms import Factor, Term
 from daskketch.errors import SketchError, listing, warn
-from daskketch.estimators.absorbed import dropped_warnings, without_coefficients
+from daskketch.estimators.absorbed import dropped_warnings, few_decide, without_coefficients
 from daskketch.estimators.absorbed_glm import AbsorbedPasses
 from daskketch.estimators.irls import Evaluation, Limits, Point, Result, maximise, params_of, too_few_passes
 from daskketch.estimators.job import Job, caller_names
@@ -84,6 +84,7 @@ def fit_glm(job: Job, family: Family, offset: Any, limits: Limits, settings: Set
         found = without_coefficients(found) if problem.exogenous == (0,) else found
         messages = [*dropped_warnings(problem, found.dropped), *passes.incidental_bias(problem)]
         messages += [_SEPARATED_BY_EFFECTS] * result.separated
+        messages += few_decide(job.design, result.solution, passes.scores)
     else:
         record, result = _fit_plain(job, family, limits, options)
         problem, found = result.solution.problem, _estimate(result, options)

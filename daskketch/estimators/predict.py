@@ -56,7 +56,8 @@ def predict(
             f"This fit does not hold the effects that were absorbed, which {name} needs. Use feols."
         )
     csv = usable_option(record.provenance[0].csv) or {}
-    predictor = _Predictor(design, record.basis, params, effects, chosen, csv, mean)
+    groups = fit.absorbed.groups() if fit.absorbed else []
+    predictor = _Predictor(design, record.basis, params, effects, groups, chosen, csv, mean)
     if "dask" in sys.modules and hasattr(data, "__dask_graph__"):
         if chosen.filters is not None:
             raise SketchError(
@@ -91,24 +92,31 @@ class _Effect:
     index: Index
     values: np.ndarray  # (intercept and slopes, levels)
 
-    def of_rows(self, rows: Rows, kept: np.ndarray) -> np.ndarray:
-        """NaN for a level that has no estimate."""
+    def locate(self, rows: Rows, kept: np.ndarray) -> np.ndarray:
+        """The position of each row's level among the estimates, or -1."""
         identifiers = [rows.identifiers[factor.code] for factor in self.effect.identifiers]
         codes = self.index.find(crossed(*(each.words[kept] for each in identifiers)))
         unseen = codes < 0
         if rows.design.missing == "raise" and unseen.any():
-            row = kept[unseen.argmax()]
-            pairs = zip(self.effect.identifiers, identifiers, strict=True)
-            level = " with ".join(f"{plain_name(f)} = {each.column[row].as_py()!r}" for f, each in pairs)
             raise SketchError(
-                f"The fit has no effect for {level}: it saw no such row, or only singletons. Use missing='drop' "
-                "to get NaN there."
+                f"The fit has no effect for {self.level(rows, kept[unseen.argmax()])}: it saw no such row, or only "
+                "singletons. Use missing='drop' to get NaN there."
             )
+        return codes
+
+    def level(self, rows: Rows, row: int) -> str:
+        return " with ".join(
+            f"{plain_name(f)} = {rows.identifiers[f.code].column[row].as_py()!r}"
+            for f in self.effect.identifiers
+        )
+
+    def of_rows(self, rows: Rows, kept: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        """NaN for a level that has no estimate."""
         variables = [1.0] * self.effect.has_intercept + [
             rows.slope(term)[kept] for term in self.effect.slopes
         ]
         total = sum(values[codes] * each for values, each in zip(self.values, variables, strict=True))
-        return np.where(unseen, np.nan, total)
+        return np.where(codes < 0, np.nan, total)
 
 
 @dataclass(frozen=True, repr=False)
@@ -118,6 +126,7 @@ class _Predictor:
     # Both are negated if the design has a response, from which they are subtracted, and there is no `mean`.
     params: Mapping[str, float]
     effects: Sequence[_Effect]
+    groups: Sequence[Mapping[int, np.ndarray]]  # see `FittedEffects.groups`
     options: Options
     fitted_csv: Mapping[str, Any]
     mean: Callable[[np.ndarray], np.ndarray] | None  # of the response, given the linear predictor
@@ -205,7 +214,7 @@ class _Predictor:
         rows = Rows(design, self._as_fitted(design, piece, observed), observed, careful=True, hold=True)
         kept = np.arange(piece.nrows) if rows.keep is None else np.flatnonzero(rows.keep)
         fitted = np.full(piece.nrows, np.nan)
-        fitted[kept] = sum(effect.of_rows(rows, kept) for effect in self.effects)
+        fitted[kept] = self._absorbed(rows, kept)
         if len(kept := kept[~np.isnan(fitted[kept])]):
             fitted[kept] += self._of_rows(rows, kept)
             if design.offset:
@@ -215,6 +224,22 @@ class _Predictor:
                 for response in design.formula.response:
                     fitted = rows.slope(response) - fitted
         return fitted if piece.selected is None else fitted[piece.selected]
+
+    def _absorbed(self, rows: Rows, kept: np.ndarray) -> np.ndarray:
+        """The sum of each row's effects, or NaN where the fit does not identify it."""
+        codes, total = [effect.locate(rows, kept) for effect in self.effects], np.zeros(len(kept))
+        for effect, own in zip(self.effects, codes, strict=True):
+            total += effect.of_rows(rows, kept, own)
+        for groups in self.groups:
+            apart = np.not_equal(*(of_levels[codes[at]] for at, of_levels in groups.items()))
+            if rows.design.missing == "raise" and apart.any():
+                first, second = (self.effects[at].level(rows, kept[apart.argmax()]) for at in groups)
+                raise SketchError(
+                    f"No rows of the fit connect {first} to {second}, so the sum of their effects is not "
+                    "identified. Use missing='drop' to get NaN there."
+                )
+            total[apart] = np.nan
+        return total
 
     def _of_rows(self, rows: Rows, kept: np.ndarray) -> np.ndarray:
         cells: dict[Any, int] = {}

@@ -101,6 +101,10 @@ def _subsets(job: Job, design: Design, split: Any) -> list[Design]:
     (found,) = job.dataset.run(
         Fold(of_one_term(design, Term((factor,))).bound(schema), _Levels()), title="levels"
     )
+    if not found.tally.nrows and found.tally.n_dropped:
+        raise SketchError(
+            f"split={split!r} has no levels: it is missing in all {found.tally.n_dropped:,} rows."
+        )
     check_rows_left(found)
     levels = found.tally.basis.levels[factor.code]
     if len(levels) > _MOST_LEVELS:
@@ -135,7 +139,8 @@ def _naming(*jobs: Job) -> Iterator[None]:
         design = jobs[0].design
         where = f" where {design.split[0].name} is {design.split[1]!r}" if design.split else ""
         responses = " and ".join(repr(job.design.formula.response[0].name) for job in jobs)
-        raise SketchError(f"In the model of {responses}{where}: {error}") from None
+        remedy = " To fit the other levels, leave this one out with filters=." if design.split else ""
+        raise SketchError(f"In the model of {responses}{where}: {error}{remedy}") from None
 
 
 def _fit_plain(job: Job, groups: list[_Group], options: FitOptions) -> dict[Any, Regression]:
@@ -194,7 +199,9 @@ def _fit_absorbed(
                 residuals = first_residuals(own, alone := _selected(whole, columns), options)
             models.append((label, own, alone, columns, slice(len(scored), len(scored) + residuals.shape[1])))
             scored += list(residuals[1:].T @ np.eye(width)[columns])
-        reduction = DemeanedScores(group.design, whole.recipe, np.reshape(scored, (-1, width)).T)
+        reduction = DemeanedScores(
+            group.design, whole.recipe, np.reshape(scored, (-1, width)).T, whole.solved, len(jobs)
+        )
         folds[at] = Fold(group.design, reduction, whole.tally.basis)
         wholes.append(whole)
         posed.append(models)
@@ -237,4 +244,5 @@ def _scores_of(found: Scores, columns: list[int], residuals: slice) -> Scores:
         cross=found.cross[np.ix_(columns, columns)],
         response_moments=found.response_moments[[0, 1 + 2 * columns[0], 2 + 2 * columns[0]]],
         meats=found.meats[:, residuals][:, :, columns][..., columns],
+        leverage=found.leverage[..., columns],
     )

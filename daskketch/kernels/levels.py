@@ -94,10 +94,15 @@ def add_rows(codes: np.ndarray, values: np.ndarray, scale: np.ndarray | None, su
 
 
 @kernel(fastmath={"contract"})
-def add_scores(codes: np.ndarray, errors: np.ndarray, values: np.ndarray, sums: np.ndarray) -> None:
-    """sums[codes[i], k] += errors[i, k] * values[i], for as many of the last columns as `sums` has."""
-    _, n_errors, width = sums.shape
-    first, size = np.uint64(values.shape[1] - width), n_errors * width
+def add_scores(
+    codes: np.ndarray, errors: np.ndarray, values: np.ndarray, leverage: np.ndarray | None, sums: np.ndarray
+) -> None:
+    """sums[codes[i], k] += errors[i, k] * values[i], for as many of the last columns as `sums` has.
+
+    `leverage[i]` is added at the k after the last error's.
+    """
+    n_errors, width = errors.shape[1], sums.shape[2]
+    first, size = np.uint64(values.shape[1] - width), sums.shape[1] * width
     for row in range(len(codes)):
         ahead, level = codes[min(row + AHEAD, len(codes) - 1)] * size, np.uint32(codes[row])
         for line in range(0, size + 7, 8):
@@ -106,6 +111,8 @@ def add_scores(codes: np.ndarray, errors: np.ndarray, values: np.ndarray, sums: 
             value = values[row, first + j]
             for k in range(np.uint64(n_errors)):
                 sums[level, k, j] += errors[row, k] * value
+            if leverage is not None:
+                sums[level, np.uint64(n_errors), j] += leverage[row, j]
 
 
 @kernel(fastmath={"reassoc", "contract"})

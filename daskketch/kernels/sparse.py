@@ -138,6 +138,33 @@ def add_partners(
             of_columns[columns[entry]] += np.uint32(count * (first_row + row))
 
 
+@kernel(inline="always")
+def _root(parents: np.ndarray, code: np.uint32) -> np.uint32:
+    while parents[code] != code:
+        parents[code] = parents[parents[code]]
+        code = parents[code]
+    return code
+
+
+@kernel
+def link_columns(starts: np.ndarray, columns: np.ndarray, width: int) -> np.ndarray:
+    """For each column, the least one that a chain of shared rows leads to. This is union-find."""
+    parents, groups = np.arange(width).astype(np.uint32), width
+    for row in range(len(starts) - 1):
+        if groups == 1:
+            break
+        for entry in range(starts[row] + 1, starts[row + 1]):
+            one, other = (
+                _root(parents, np.uint32(columns[entry - 1])),
+                _root(parents, np.uint32(columns[entry])),
+            )
+            if one != other:
+                parents[max(one, other)], groups = min(one, other), groups - 1
+    for code in range(width):
+        parents[code] = parents[parents[code]]  # a parent is never after its child
+    return parents.astype(np.int32)
+
+
 @kernel(fastmath={"contract"})
 def multiply_tables(
     left_starts: np.ndarray,

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from daskketch.absorption.absorber import Absorbed
 from daskketch.absorption.index import crossed
 from daskketch.absorption.projection import Projection
 from daskketch.absorption.scores import PartialScores, ScoreGatherer
@@ -130,15 +131,28 @@ class Demeaning(TaskReduction[State]):
 class DemeanedScores(Demeaning[ScoreGatherer]):
     """The cross-products of the demeaned columns, and the scores of these combinations of them."""
 
-    def __init__(self, design: Design, recipe: np.ndarray, residuals: np.ndarray) -> None:
+    def __init__(
+        self,
+        design: Design,
+        recipe: np.ndarray,
+        residuals: np.ndarray,
+        solved: Absorbed,
+        n_responses: int = 1,
+    ) -> None:
+        """The design may name more responses than the `n_responses` that lead the columns."""
         super().__init__(design, recipe)
+        self.n_responses = n_responses
+        self.partialled = solved.partialled(n_responses) if design.clusters else None
         self.residuals, self.groupings = residuals, Grouping.of_clusters(len(design.clusters))
 
     def start(self) -> ScoreGatherer:
-        # The responses lead the columns. One model's own pass has only its own.
-        n_responses = min(len(self.design.formula.response), len(self.residuals))
         return ScoreGatherer(
-            self.given, self.residuals, len(self.groupings), _nested_by_name(self.design), n_responses
+            self.given,
+            self.residuals,
+            len(self.groupings),
+            _nested_by_name(self.design),
+            self.n_responses,
+            self.partialled,
         )
 
     def absorb(self, state: ScoreGatherer, batch: Batch) -> None:

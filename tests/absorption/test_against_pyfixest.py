@@ -86,7 +86,9 @@ MODELS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:The instruments for", r"ignore:The \d+ clusters are few")
+@pytest.mark.filterwarnings(
+    "ignore:The instruments for", r"ignore:The \d+ clusters are few", "ignore:A few of the"
+)
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize("errors", ["iid", "hetero", "one-way", "two-way"])
 @pytest.mark.parametrize("model", MODELS)
