@@ -214,10 +214,11 @@ class _Partitions:
 
     def _map(self, method: Callable[..., Any], *arguments: Any) -> list[Task]:
         """Call a method of each `Partition`. An argument that is a list has an item for each."""
-        tasks = []
-        for at, arrays in enumerate(zip(self.inverses, self.pairs, strict=True)):
+        tasks, graph = [], self.graph
+        for at, worker in enumerate(graph.locate(self.pairs)):
+            arrays = self.inverses[at], self.pairs[at]
             own = [each[at] if isinstance(each, list) else each for each in arguments]
-            tasks.append(self.graph.call(_in_partition, method, self.shape, at, *arrays, *own))
+            tasks.append(graph.call(_in_partition, method, self.shape, at, *arrays, *own, worker=worker))
         return tasks
 
     def _sum(self, method: Callable[..., Any], *arguments: Any) -> Any:

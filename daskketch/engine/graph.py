@@ -70,12 +70,23 @@ class Graph:
     def __init__(self, scheduler: Any, threads: int) -> None:
         self.scheduler, self.threads = scheduler, threads
 
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Delayed:
-        """A task. Arguments that are tasks are replaced by their results."""
+    def call(self, function: Callable[..., Any], *arguments: Any, worker: str | None = None) -> Delayed:
+        """A task. Arguments that are tasks are replaced by their results. `worker` is a wish, not a rule."""
         name = "daskketch-" + getattr(function, "__name__", "step").strip("_").replace("_", "-")
         inputs = [each for each in arguments if isinstance(each, Delayed)]
         task = dask.delayed(Envelope(_Call(function, arguments), name), name=name, traverse=False)
-        return task(*inputs, dask_key_name=f"{name}-{uuid.uuid4().hex}")
+        with dask.annotate(workers=[worker], allow_other_workers=True) if worker else nullcontext():
+            return task(*inputs, dask_key_name=f"{name}-{uuid.uuid4().hex}")
+
+    def locate(self, tasks: Sequence[Delayed]) -> list[str | None]:
+        """A worker that holds each persisted result, if one does by now.
+
+        Left to itself, Dask evens out the queues as it assigns each task, and so moves large inputs about.
+        """
+        if isinstance(self.scheduler, str):
+            return [None] * len(tasks)
+        holders = self.scheduler.who_has(tasks)
+        return [min(holders.get(task.key, ()), default=None) for task in tasks]
 
     def share(self, value: Any) -> Delayed:
         """A large argument of many tasks, which is sent to the cluster once."""
@@ -96,13 +107,20 @@ class Graph:
         That copies the items more often, but its graph does not grow with the square of the data.
         """
         if isinstance(self.scheduler, str) or len(tasks) * n_targets <= _MOST_ITEM_TASKS:
-            return [self.call(function, *items) for items in self.unzip(tasks, n_targets)]
+            targets = zip(self.unzip(tasks, n_targets), self._deal(n_targets), strict=True)
+            return [self.call(function, *items, worker=worker) for items, worker in targets]
         from dask.dataframe import from_delayed
 
         frames = [dask.delayed(_packed)(source, task) for source, task in enumerate(tasks)]
         items = from_delayed(frames, meta=_packed(0, _Value([])), verify_meta=False)
         shuffled = items.set_index("target", divisions=list(range(n_targets + 1)), shuffle_method="p2p")
         return [dask.delayed(_Call(function, ()).on_frame)(frame) for frame in shuffled.to_delayed()]
+
+    def _deal(self, n_tasks: int) -> list[str | None]:
+        """A worker for each task, in equal runs, so that neighbours can be summed where they lie."""
+        threads = {} if isinstance(self.scheduler, str) else self.scheduler.nthreads()
+        slots = [worker for worker in sorted(threads) for _ in range(threads[worker])] or [None]
+        return [slots[at * len(slots) // n_tasks] for at in range(n_tasks)]
 
     def count_partitions(self, nbytes: int) -> int:
         """Enough that each is small beside a worker's memory, and that no thread is idle."""

@@ -12,8 +12,9 @@ import numpy as np
 from llvmlite import ir
 from numba import extending
 
-from daskketch.kernels.addresses import floats, prefetch
+from daskketch.kernels.addresses import floats
 from daskketch.kernels.jit import kernel
+from daskketch.kernels.prefetch import prefetch_to_write
 
 intrinsic: Any = extending.intrinsic  # its stubs count the typing context among the arguments
 
@@ -108,7 +109,7 @@ def pack(
         sa, sb, sc, sd, se, sf, sg, sh = by[0], by[1], by[2], by[3], by[4], by[5], by[6], by[7]
         origin = np.int64(out.ctypes.data)
         for i in range(count):
-            prefetch(origin + 8 * PANEL * np.int64(place[np.uint64(min(i + _AHEAD, count - 1))]))
+            prefetch_to_write(origin + 8 * PANEL * np.int64(place[np.uint64(min(i + _AHEAD, count - 1))]))
             row, root = place[i], scale[i]
             va, vb, vc, vd = (a[i] - sa) * root, (b[i] - sb) * root, (c[i] - sc) * root, (d[i] - sd) * root
             ve, vf, vg, vh = (e[i] - se) * root, (f[i] - sf) * root, (g[i] - sg) * root, (h[i] - sh) * root

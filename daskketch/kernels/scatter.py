@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from daskketch.kernels.addresses import prefetch
 from daskketch.kernels.hashing import draw
 from daskketch.kernels.jit import kernel
+from daskketch.kernels.prefetch import prefetch_to_write
 
 SPARE_BUCKETS = 16  # several, so that a run of dropped rows does not wait on one address
 _RUN = 128  # rows whose sums are fetched together
@@ -77,7 +77,7 @@ def add_coded(
         first, count = np.uint64(low), np.uint64(min(_RUN, len(buckets) - low))
         for i in range(count):  # the sums of many levels are far larger than the cache
             places[i] = starts[np.uint32(codes[first + i])] + buckets[first + i]
-            prefetch(origin + flat.itemsize * np.int64(places[i]))
+            prefetch_to_write(origin + flat.itemsize * np.int64(places[i]))
         for i in range(count):
             if values is None:
                 flat[places[i]] += signs[first + i]
