@@ -69,6 +69,14 @@ def test_partitions_change_nothing_and_are_released(fit, cluster_client, peer_to
     wait_until(lambda: not any(cluster_client.has_what().values()))
 
 
+def test_a_task_that_is_wished_on_a_worker_is_sent_there(cluster_client):
+    tasks = graph.Graph(cluster_client, threads=2)
+    for worker in cluster_client.nthreads():
+        with watching(cluster_client) as watcher:
+            cluster_client.compute([tasks.call(abs, at, worker=worker) for at in range(4)], sync=True)
+        assert {where for key, where in watcher.assigned.items() if "daskketch-abs" in key} == {worker}
+
+
 def test_a_dask_frame_is_read_where_it_lies(fit, folder, cluster_client):
     fit(cluster_client, dd.read_parquet(folder))
 
