@@ -201,9 +201,9 @@ def test_a_whole_score_keeps_the_floor_under_a_rare_dummy(rng):
         full_variance(data.auxiliary_sketch, [each])[0].diagonal()
         for each in (fit, with_whole_score(fit, options))
     )
-    # The instruments agree, so the whole score is the usual one. A bucket's average square is N/(50·N).
+    # The instruments agree, so the whole score is the usual one. The floor is about 1% of each variance.
     assert with_whole_score(fit, options).whole_score
-    assert_allclose(whole, plain, rtol=0.05, atol=0.1 / 150)
+    assert_allclose(whole, plain, rtol=0.003)
 
 
 def test_a_precise_partial_estimate_is_robust_to_heteroskedasticity(rng):

@@ -82,7 +82,7 @@ def test_two_way_clusters_give_statsmodels_errors(panel, method, weights):
     fit = dsk.ols("y ~ x + v + kind", panel, method=method, cluster=["state", "year"], weights=weights)
     assert_agree(fit, *reference("y ~ x + v + kind", panel, weights, **choice))
     assert fit.t_test("x = 0").df <= 11
-    assert "state and year" in str(fit.summary())
+    assert "state (40) and year (12)" in str(fit.summary())
 
 
 @pytest.mark.filterwarnings("ignore:.*clusters are few:daskketch.SketchWarning", "ignore:There are only")
