@@ -46,9 +46,24 @@ def _blas() -> Any:
 
 
 @process_wide
-def one_blas_thread() -> AbstractContextManager[Any]:
+@contextmanager
+def _shared_limit() -> Iterator[None]:
+    # From threadpoolctl 3.8, only the thread that limits OpenBLAS can lift the limit, so one thread does both.
+    with ThreadPoolExecutor(1) as owner:
+        undo = ExitStack()
+        try:
+            owner.submit(lambda: undo.enter_context(_blas().limit(limits=1))).result()
+            yield
+        finally:
+            owner.submit(undo.close).result()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """For work that already has a thread on each core."""
-    return _blas().limit(limits=1)
+    own = _blas()  # some builds keep a limit for each thread, and the caller may hold the shared one
+    with _shared_limit(), own.limit(limits=1):
+        yield
 
 
 def map_threads(function: Callable[[Item], Result], items: Sequence[Item], values: int) -> list[Result]:
@@ -62,7 +77,7 @@ def map_threads(function: Callable[[Item], Result], items: Sequence[Item], value
     if not 1 < threads <= 2 * len(items) - 2:
         return [function(item) for item in items]
     with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, items))
+        return list(pool.map(one_blas_thread()(function), items))
 
 
 class cached(Generic[Result]):

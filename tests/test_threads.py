@@ -10,6 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg  # noqa: F401  (a BLAS that is loaded later escapes the tests' limits)
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import daskketch as dsk
@@ -48,6 +49,30 @@ def test_items_take_the_threads_that_blas_is_allowed(allowed):
     items, threads, limits = zip(*seen, strict=True)
     assert (items, limits) == (tuple(range(6)), ({1},) * 6)
     assert (threading.get_ident() in threads) == (allowed == 1)
+
+
+LEFT_BEHIND = """
+from concurrent.futures import ThreadPoolExecutor
+import scipy.linalg
+from threadpoolctl import threadpool_info
+from daskketch.threads import one_blas_thread
+
+with ThreadPoolExecutor(1) as a, ThreadPoolExecutor(1) as b:
+    first, last = one_blas_thread(), one_blas_thread()
+    for pool, step in (a, first.__enter__), (b, last.__enter__):
+        pool.submit(step).result()
+    for pool, held in (a, first), (b, last):
+        pool.submit(held.__exit__, None, None, None).result()
+        print(*{each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"})
+"""
+
+
+@pytest.mark.skipif(os.cpu_count() < 2, reason="BLAS starts with one thread")
+def test_blas_gets_its_threads_back_when_the_last_task_is_not_the_first():
+    printed = subprocess.check_output(
+        [sys.executable, "-c", LEFT_BEHIND], env=os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    )
+    assert printed.split() == [b"1", b"2"]
 
 
 def test_threads_do_not_change_a_pooled_fit():
