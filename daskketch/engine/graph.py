@@ -21,6 +21,7 @@ from daskketch.engine.envelope import Envelope
 from daskketch.threads import one_blas_thread
 
 _PARTITION_BYTES = 256 << 20
+_COPIES_IN_A_MERGE = 3
 _WORTH_A_THREAD = 4 << 20
 _MOST_ITEM_TASKS = 5000
 
@@ -67,8 +68,12 @@ class _Call:
 class Graph:
     """Builds and runs tasks on a scheduler: a Dask client, or the name of a local one."""
 
-    def __init__(self, scheduler: Any, threads: int) -> None:
+    def __init__(self, scheduler: Any, threads: int, room: int | None = None) -> None:
+        """`room` is the bytes that a task's result may take on the smallest worker, if there is a limit."""
         self.scheduler, self.threads = scheduler, threads
+        self._partition_bytes = (
+            min(_PARTITION_BYTES, room // _COPIES_IN_A_MERGE) if room else _PARTITION_BYTES
+        )
 
     def call(self, function: Callable[..., Any], *arguments: Any, worker: str | None = None) -> Delayed:
         """A task. Arguments that are tasks are replaced by their results. `worker` is a wish, not a rule."""
@@ -124,7 +129,7 @@ class Graph:
 
     def count_partitions(self, nbytes: int) -> int:
         """Enough that each is small beside a worker's memory, and that no thread is idle."""
-        needed = max(1, -(-nbytes // _PARTITION_BYTES))
+        needed = max(1, -(-nbytes // self._partition_bytes))
         return max(needed, min(-(-needed // self.threads) * self.threads, nbytes // _WORTH_A_THREAD))
 
     def count_bytes(self, tasks: Sequence[Delayed]) -> int:

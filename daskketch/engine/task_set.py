@@ -25,7 +25,8 @@ class TaskSet:
     def __init__(self, dataset: Dataset, request: Request) -> None:
         dataset.allow_rereading()
         self.dataset, self.request, self.client = dataset, request, dataset.active_client()
-        self.graph = Graph(self.client or local_scheduler(), dataset.threads())
+        room = prepared(self.client)[2] if self.client else None
+        self.graph = Graph(self.client or local_scheduler(), dataset.threads(), room)
         self.parts = parts = dataset.parts_for(request)
         self.spans = None if dataset.source.lazy else plan.cut(parts, self.graph.threads, 0)
 

@@ -3,6 +3,7 @@
 import os
 import signal
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pytest
@@ -75,6 +76,21 @@ def test_a_task_that_is_wished_on_a_worker_is_sent_there(cluster_client):
         with watching(cluster_client) as watcher:
             cluster_client.compute([tasks.call(abs, at, worker=worker) for at in range(4)], sync=True)
         assert {where for key, where in watcher.assigned.items() if "daskketch-abs" in key} == {worker}
+
+
+def test_small_workers_get_small_partitions(folder, cluster_client, monkeypatch):
+    counts, count = [], graph.Graph.count_partitions
+
+    def spy(self, nbytes):
+        counts.append(count(self, 10 << 30))
+        return count(self, nbytes)
+
+    monkeypatch.setattr(graph.Graph, "count_partitions", spy)
+    for client, wanted in (None, 40), (cluster_client, 58):  # of 256 MiB, and of 180 on workers of 2 GiB
+        counts.clear()
+        with dask.config.set(num_workers=2):
+            dsk.feols("y ~ x | worker + firm", folder, client=client)
+        assert set(counts) == {wanted}
 
 
 def test_a_dask_frame_is_read_where_it_lies(fit, folder, cluster_client):
